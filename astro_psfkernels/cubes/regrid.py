@@ -17,8 +17,9 @@ from ..io.pixels import Box, Patch, Pixels, box_shape, grown, intersection, rela
 from ..matching.run import Plan, Products
 from ..matching.tiles import ready
 from ..numerics import noise, splines
-from ..numerics.convolve import Lattice, in_parallel
+from ..numerics.convolve import Lattice
 from ..numerics.shapes import longest_side
+from ..numerics.threads import in_parallel
 from .mapping import Mapping
 
 # Smoothed data are kept at this many samples per FWHM or more, for the spline, and

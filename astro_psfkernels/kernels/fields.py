@@ -14,8 +14,8 @@ from scipy import fft
 
 from ..models.analytic import GaussianModel
 from ..models.placed import Placed
-from ..numerics.convolve import in_parallel
 from ..numerics.stencils import ArrayStencil
+from ..numerics.threads import in_parallel
 from ..numerics.varying import VaryingStencil
 from .recipe import Options, Recipe
 from .solution import Solution

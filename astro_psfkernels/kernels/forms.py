@@ -12,11 +12,12 @@ from astropy.io import fits
 from scipy import fft
 
 from .._limits import MAX_KERNEL_SIDE
+from ..numerics.coarse import CoarseStencil
 from ..numerics.hankel import Grid, Table
 from ..numerics.profiles import Shape
 from ..numerics.shapes import longest_side, pixel_area, render, shortest_side
 from ..numerics.stamps import Samples
-from ..numerics.stencils import ArrayStencil, CoarseStencil, RadialStencil, Stencil
+from ..numerics.stencils import ArrayStencil, RadialStencil, Stencil
 from . import arrays, errors
 from .psf_records import hdu_tables, table_hdu
 from .radial import RadialKernel

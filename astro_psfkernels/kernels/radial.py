@@ -54,12 +54,12 @@ def trimmed(values: Table, k_max: float) -> RadialKernel:
     grid = Grid(end, k_max + 40 / (end - start))
     depth = np.clip((grid.r - start) / (end - start), 0, 1)
     kernel = values(grid.r) * (1 - depth + np.sin(2 * np.pi * depth) / (2 * np.pi))
-    kernel /= kernel @ grid.area
+    kernel /= grid.integral(kernel)
     return RadialKernel(
         grid.over_r(kernel),
         grid.over_k(grid.forward(kernel)),
-        W_minus=float(np.maximum(-kernel, 0) @ grid.area),
-        power=float(kernel**2 @ grid.area),
+        W_minus=grid.integral(np.maximum(-kernel, 0)),
+        power=grid.integral(kernel**2),
     )
 
 

@@ -19,7 +19,7 @@ from ..io.writing import carried_over, record_beam, spelling_in
 from ..kernels import files as kernel_files
 from ..models.base import PSFModel
 from ..models.placed import Placed
-from ..numerics.convolve import in_parallel
+from ..numerics.threads import in_parallel
 from ..storage.names import new_header
 from . import tiles
 from .checks import check_mask

@@ -18,7 +18,8 @@ from ..io.pixels import Box, Patch, Pixels, grown, intersection
 from ..numerics import fill, splines
 from ..numerics.convolve import EVERY_PIXEL, Lattice, convolve
 from ..numerics.correlation import sampling_step
-from ..numerics.stencils import Multiplier, Stencil, frequencies
+from ..numerics.fourier import frequencies
+from ..numerics.stencils import Multiplier, Stencil
 from ..numerics.variance import convolve_in_tiers, rim_rise, typical
 from .checks import inspect
 from .run import Plan, Products
@@ -74,10 +75,10 @@ class _OnSplines(Stencil):
         lowest = np.round(wy * shape[0] / (2 * np.pi)).astype(int)
 
         def multiply(columns: np.ndarray, start: int, stop: int) -> None:
-            values = np.zeros((height, stop - start), columns.dtype)
-            values[lowest] = columns
+            values = np.zeros((stop - start, height), columns.dtype)
+            values[:, lowest] = columns
             on_pixels(values, start, stop)
-            columns[:] = values[lowest] / _response(wx[start:stop], wy)
+            columns[:] = values[:, lowest] / _response(wx[start:stop], wy).T
 
         return multiply
 

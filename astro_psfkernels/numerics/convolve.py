@@ -1,24 +1,19 @@
 """FFT convolution that works in strips and skips the frequencies a kernel removes."""
 
 import math
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextvars import copy_context
 from dataclasses import dataclass
-from functools import cached_property
-from typing import TypeVar
 
 import numpy as np
 from scipy import fft
 
-from .fill import edge_profiles, edge_weights
-from .stencils import Stencil, columns_kept, fast_length, quick_multiplier
+from .fill import continue_past_edge, edge_profiles
+from .fourier import fast_length
+from .multipliers import columns_kept, quick_multiplier
+from .stencils import Stencil
+from .threads import in_strips
 
-_Task = TypeVar("_Task")
-_Result = TypeVar("_Result")
-
-# Values in one strip: few enough to stay in cache.
-_STRIP = 2**19
+# The sky is told from a sample with about this many pixels a side.
+_SAMPLE_SIDE = 32
 
 
 @dataclass(frozen=True)
@@ -33,6 +28,10 @@ class Lattice:
 
     def size(self, pixels: int) -> int:
         return math.ceil((pixels - 1) / self.step) + 1 + 2 * self.margin
+
+    def places(self, pixels: int) -> np.ndarray:
+        """Return the wanted pixels of an axis, counted from its first."""
+        return self.step * (np.arange(self.size(pixels)) - self.margin)
 
     def wanted(self, pixels: int, pad: int) -> slice:
         """Return the wanted part of an axis that has ``pad`` pixels before it."""
@@ -72,85 +71,68 @@ def convolve(
     length = fast_length(max(left + nx + right, least), stencil.step, real=True)
     level = _sky_level(data) if cell else dtype.type(0)
     rows = _Rows(data, level, (left, right), length, cell)
-    above, below = rows.mixes(top)[::-1], rows.mixes(bottom)
     if stencil.varies:
-        first, last = np.array(rows.edges(), dtype)
-        whole = np.concatenate([above @ first, rows.padded(0, ny), below @ last])
-        smooth = stencil.applied(whole[:, : left + nx + right], top, workers)
+        whole = np.zeros((length, top + ny + bottom), dtype)
+        _lay_out(whole, rows.padded(0, ny).T, rows.edges().T, top, bottom)
+        smooth = stencil.applied(whole.T[:, : left + nx + right], top, workers)
         smooth += level
         return smooth[tuple(lattice.wanted(n, lattice.overhang) for n in data.shape)]
 
     kept = columns_kept(stencil, length)
     wanted_y, wanted_x = lattice.wanted(ny, top), lattice.wanted(nx, left)
-    spectra = np.empty((max(ny, lattice.size(ny)), kept), np.result_type(dtype, 1j))
-    first, last = fft.rfft(rows.edges())[..., :kept].astype(spectra.dtype)
-    multiply = quick_multiplier(stencil, (height, length), dtype, workers)
-
-    def forward_rows(start: int, stop: int) -> None:
-        spectra[start:stop] = rows.transformed(start, stop, kept)
-
-    def filter_columns(start: int, stop: int) -> None:
-        columns = np.empty((height, stop - start), spectra.dtype)
-        columns[:top] = _mix(above, first[:, start:stop])
-        columns[top : top + ny] = spectra[:ny, start:stop]
-        columns[top + ny : top + ny + bottom] = _mix(below, last[:, start:stop])
-        columns[top + ny + bottom :] = 0
-        columns = fft.fft(columns, axis=0, overwrite_x=True)
-        multiply(columns, start, stop)
-        columns = fft.ifft(columns, axis=0, overwrite_x=True)
-        spectra[: len(result), start:stop] = columns[wanted_y]
-
-    def inverse_rows(start: int, stop: int) -> None:
-        smooth = fft.irfft(spectra[start:stop], length)
-        np.add(smooth[:, wanted_x], level, out=result[start:stop])
-
     shape = lattice.size(ny), lattice.size(nx)
     result = data if overwrite and shape == data.shape else np.empty(shape, dtype)
+    # By (column, row), so that both passes of the FFT run along the last axis.
+    spectra = np.empty((kept, max(ny, len(result))), np.result_type(dtype, 1j))
+    edge_spectra = fft.rfft(rows.edges())[..., :kept].T
+    multiply = quick_multiplier(stencil, (height, length), dtype, workers)
+    sky = dtype.type(level * stencil.total)
+
+    def forward_rows(start: int, stop: int) -> None:
+        spectra[:, start:stop] = fft.rfft(rows.padded(start, stop))[:, :kept].T
+
+    def filter_columns(start: int, stop: int) -> None:
+        columns = np.empty((stop - start, height), spectra.dtype)
+        own, edges = spectra[start:stop, :ny], edge_spectra[start:stop]
+        _lay_out(columns, own, edges, top, bottom)
+        columns = fft.fft(columns, overwrite_x=True)
+        multiply(columns, start, stop)
+        columns = fft.ifft(columns, overwrite_x=True)
+        spectra[start:stop, : len(result)] = columns[:, wanted_y]
+
+    def inverse_rows(start: int, stop: int) -> None:
+        lines = np.empty((stop - start, length // 2 + 1), spectra.dtype)
+        lines[:, :kept] = spectra[:, start:stop].T
+        lines[:, kept:] = 0
+        np.add(fft.irfft(lines, length)[:, wanted_x], sky, out=result[start:stop])
+
     in_strips(forward_rows, ny, length, workers)
     in_strips(filter_columns, kept, 2 * height, workers)
     in_strips(inverse_rows, len(result), length, workers)
     return result
 
 
+def _lay_out(
+    lines: np.ndarray, own: np.ndarray, edges: np.ndarray, before: int, after: int
+) -> None:
+    """Fill lines with their own values between two margins, and then zeros."""
+    end = before + own.shape[-1]
+    continue_past_edge(edges[..., 0], lines[..., :before][..., ::-1])
+    lines[..., before:end] = own
+    continue_past_edge(edges[..., 1], lines[..., end : end + after])
+    lines[..., end + after :] = 0
+
+
 def _sky_level(data: np.ndarray) -> np.floating:
     """Return the sky if it stands out: without it, less is lost to rounding."""
-    sample = data[tuple(slice(None, None, max(n // 32, 1)) for n in data.shape)]
+    sample = data[
+        tuple(slice(None, None, max(n // _SAMPLE_SIDE, 1)) for n in data.shape)
+    ]
     ordered = np.sort(sample, axis=None)
     low, middle, high = (
         ordered[round(s * (sample.size - 1))] for s in (0.16, 0.5, 0.84)
     )
     return data.dtype.type(middle if low > 0 or high < 0 else 0)
-
-
-def in_strips(
-    work: Callable[[int, int], None], count: int, values_each: int, workers: int
-) -> None:
-    """Share strips among threads, so that the copying runs in parallel too."""
-    strip = max(_STRIP // values_each // 16, 1) * 16
-    starts = range(0, count, strip)
-    in_parallel(lambda start: work(start, min(start + strip, count)), starts, workers)
-
-
-def in_parallel(
-    work: Callable[[_Task], _Result], tasks: Sequence[_Task], workers: int
-) -> list[_Result]:
-    """Share tasks among threads. An interruption drops those not yet started."""
-    if min(workers, len(tasks)) <= 1:
-        return list(map(work, tasks))
-    pool = ThreadPoolExecutor(workers)
-    try:
-        # Each task sees how the caller wants its options spelt and its warnings kept.
-        contexts = [copy_context() for _ in tasks]
-        return list(pool.map(lambda c, task: c.run(work, task), contexts, tasks))
-    finally:
-        pool.shutdown(cancel_futures=True)
-
-
-def _mix(weights: np.ndarray, profiles: np.ndarray) -> np.ndarray:
-    # Not a matrix product: that would wake BLAS threads, which then spin against
-    # the FFT's own.
-    real = np.ascontiguousarray(profiles).view(weights.dtype)
-    return np.einsum("ij,jk->ik", weights, real).view(profiles.dtype)
 
 
 class _Rows:
@@ -164,56 +146,28 @@ class _Rows:
         length: int,
         cell: int | None,
     ) -> None:
-        self._data, self._level, self._length, self._cell = data, level, length, cell
-        start, end = margins[0], margins[0] + data.shape[1]
-        self._before, self._own = slice(0, start), slice(start, end)
-        self._after = slice(end, end + margins[1])
-        self._to_left = np.ascontiguousarray(self.mixes(margins[0])[::-1].T)
-        self._to_right = np.ascontiguousarray(self.mixes(margins[1]).T)
-        if cell:
-            sides = edge_profiles(data.T, cell).swapaxes(1, 2) - level
-            self._left, self._right = sides.astype(data.dtype)
+        self._data, self._level, self._margins = data, level, margins
+        self._length, self._cell = length, cell
+        self._sides = self._profiles(data.T).T  # by (row, depth, side)
 
-    def mixes(self, count: int) -> np.ndarray:
-        """Return the mix of an edge's profiles in each of so many pixels past it."""
-        return edge_weights(count, self._cell or 1).astype(self._data.dtype)
+    def _profiles(self, lines: np.ndarray) -> np.ndarray:
+        if not self._cell:
+            return np.zeros((2, 1, lines.shape[1]), lines.dtype)
+        return (edge_profiles(lines, self._cell) - self._level).astype(lines.dtype)
 
-    def padded(self, start: int, stop: int, margins: bool = True) -> np.ndarray:
-        rows = np.zeros((stop - start, self._length), self._data.dtype)
-        np.subtract(self._data[start:stop], self._level, out=rows[:, self._own])
-        if self._cell and margins:
-            rows[:, self._before] = _mix(self._left[start:stop], self._to_left)
-            rows[:, self._after] = _mix(self._right[start:stop], self._to_right)
+    def padded(self, start: int, stop: int) -> np.ndarray:
+        rows = np.empty((stop - start, self._length), self._data.dtype)
+        own = self._data[start:stop]
+        own = own - self._level if self._level else own
+        _lay_out(rows, own, self._sides[start:stop], *self._margins)
         return rows
-
-    def transformed(self, start: int, stop: int, kept: int) -> np.ndarray:
-        """Return the first frequencies of some rows."""
-        if not self._cell or kept > self._before.stop:
-            return fft.rfft(self.padded(start, stop))[:, :kept]
-        # With few frequencies, the margins are quicker to add after the transform.
-        spectra = fft.rfft(self.padded(start, stop, margins=False))[:, :kept]
-        profiles = np.hstack([self._left[start:stop], self._right[start:stop]])
-        return spectra + _mix(profiles, self._margin_spectra[:, :kept])
-
-    @cached_property
-    def _margin_spectra(self) -> np.ndarray:
-        rows = np.zeros((2, len(self._to_left), self._length), self._data.dtype)
-        rows[0, :, self._before], rows[1, :, self._after] = (
-            self._to_left,
-            self._to_right,
-        )
-        return fft.rfft(rows.reshape(-1, self._length))
 
     def edges(self) -> np.ndarray:
         """Return the few rows that mix to give the margins above and below."""
-        if not self._cell:
-            return np.zeros((2, 1, self._length))
-        profiles = edge_profiles(self._data, self._cell) - self._level
+        profiles = self._profiles(self._data)  # by (side, depth, column)
         # A corner is as smooth as the farther of its two distances makes it.
-        levels = np.arange(profiles.shape[1])
-        farther = np.maximum.outer(levels, levels)
-        rows = np.zeros((2, len(levels), self._length))
-        rows[..., self._before] = profiles[:, farther, 0] @ self._to_left
-        rows[..., self._own] = profiles
-        rows[..., self._after] = profiles[:, farther, -1] @ self._to_right
+        depths = np.arange(profiles.shape[1])
+        corners = profiles[..., [0, -1]][:, np.maximum.outer(depths, depths)]
+        rows = np.empty((2, len(depths), self._length), self._data.dtype)
+        _lay_out(rows, profiles, corners, *self._margins)
         return rows

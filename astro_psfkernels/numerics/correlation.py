@@ -8,7 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft, ndimage
 
-from .stencils import Stencil, lattice_transform
+from .fourier import lattice_transform
+from .stencils import Stencil
 
 # A correlation is followed this many FWHM, and for at most this many samples.
 REACH_FWHM, MAX_LAGS = 15, 160

@@ -30,7 +30,7 @@ def _of_a_rectangle(
     summed = (summed / summed[-1, -1]).astype(np.float32)
 
     def between_the_sides(size: int) -> sparse.csr_array:
-        pixels = lattice.step * (np.arange(lattice.size(size)) - lattice.margin)
+        pixels = lattice.places(size)
         return _linear(pixels + 0.5, edges) - _linear(pixels + 0.5 - size, edges)
 
     rows, columns = map(between_the_sides, shape)

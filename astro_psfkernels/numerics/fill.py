@@ -123,19 +123,28 @@ def edge_profiles(rows: np.ndarray, cell: int) -> np.ndarray:
 
     The result is by (end, depth, column), with the same for the last rows second.
     """
-    sums = np.array([rows[:cell], rows[::-1][:cell]], float).cumsum(1)
     profiles = np.empty((2, cell.bit_length(), rows.shape[1]))
-    profiles[:, 0] = sums[:, 0]
-    for level in range(1, cell.bit_length()):
+    sums, summed = np.zeros((2, rows.shape[1])), 0
+    for level in range(cell.bit_length()):
         depth = min(2**level, len(rows))
-        means = sums[:, depth - 1] / depth
-        ndimage.uniform_filter1d(means, 2 ** (level + 1) - 1, 1, profiles[:, level])
+        sums += [end[summed:depth].sum(0, float) for end in (rows, rows[::-1])]
+        summed = depth
+        width = 2 ** (level + 1) - 1
+        ndimage.uniform_filter1d(sums / depth, width, 1, profiles[:, level])
     return profiles
 
 
+def continue_past_edge(profiles: np.ndarray, margin: np.ndarray) -> None:
+    """Fill a margin, outwards along its last axis, from `edge_profiles` on theirs."""
+    weights = _edge_weights(profiles.shape[-1], margin.real.dtype)
+    near = min(weights.shape[1], margin.shape[-1])
+    # Not a matrix product: that would wake BLAS threads, which then spin against ours.
+    margin[..., :near] = np.einsum("...j,jk->...k", profiles, weights[:, :near])
+    margin[..., near:] = profiles[..., -1:]
+
+
 @lru_cache(64)
-def edge_weights(count: int, cell: int) -> np.ndarray:
-    """Return the mix of `edge_profiles` at 1 to ``count`` pixels past the edge."""
-    levels = np.arange(cell.bit_length())
-    level = np.clip(np.log2(np.arange(1, count + 1)), 0, levels[-1])
-    return np.maximum(1 - np.abs(level[:, None] - levels), 0)
+def _edge_weights(depths: int, dtype: np.dtype) -> np.ndarray:
+    """Return the mix of the profiles by distance, until the deepest is all there is."""
+    level = np.log2(np.arange(1, 2 ** (depths - 1)))
+    return np.maximum(1 - np.abs(level - np.arange(depths)[:, None]), 0).astype(dtype)

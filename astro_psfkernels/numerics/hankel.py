@@ -73,6 +73,11 @@ class Grid:
         product = self._bessel * fft.rfft(weights[..., ::-1], self._length)
         return fft.irfft(product, self._length)[..., self.size - 1 : 2 * self.size - 1]
 
+    def integral(self, values: np.ndarray) -> float:
+        """Return the integral over the plane of values at ``r``."""
+        # A dot product would wake BLAS threads, which then spin against the FFT's.
+        return float((values * self.area).sum())
+
     def forward(self, values: np.ndarray) -> np.ndarray:
         """Transform values at ``r`` to values at ``k``."""
         return self.sum_j0(values * self.area)

@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from .stencils import Multiplier, Stencil, quick_multiplier
+from .multipliers import quick_multiplier
+from .stencils import Multiplier, Stencil
 
 
 class MixedStencil(Stencil):

@@ -244,7 +244,7 @@ class Tabulated(Profile):
         k_max = BAND_LIMIT * np.pi / half_width(r, function(r))
         grid = Grid(extent, k_max, 1e-3)
         values = function(grid.r)
-        values = values / (values @ grid.area)
+        values = values / grid.integral(values)
         return cls(grid.over_r(values), grid.over_k(grid.forward(values)))
 
     @classmethod

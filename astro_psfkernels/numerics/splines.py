@@ -10,7 +10,7 @@ from itertools import pairwise
 import numpy as np
 from scipy import ndimage, sparse
 
-from .convolve import in_strips
+from .threads import in_strips
 
 ORDER = 5
 # A point between samples 0 and 1 uses those from -BEFORE to AFTER.

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from itertools import pairwise, product
 
 import numpy as np
 from scipy import fft
 
-from .stencils import Multiplier, Stencil, dense, fast_length
+from .fourier import fast_length
+from .multipliers import dense
+from .stencils import Multiplier, Stencil
+from .threads import in_parallel
 
 # The result is made in blocks of about this side, or this many kernel radii.
 _BLOCK, _BLOCK_RADII = 560, 6
@@ -85,11 +87,11 @@ class VaryingStencil(Stencil):
         def block(row: _Span, column: _Span) -> None:
             (y, along_y), (x, along_x) = row, column
             part = padded[y.start : y.stop + 2 * radius, x.start : x.stop + 2 * radius]
-            spectrum = fft.rfft2(part, (height, width))
+            spectrum = fft.fft(fft.rfft(part, width).T, height)
             own = result[y, x]
             for j, i in product(along_y, along_x):
-                lines = fft.ifft(spectrum * spectra[j, i], axis=0, overwrite_x=True)
-                smooth = fft.irfft(lines[radius : radius + len(own)], width)
+                lines = fft.ifft(spectrum * spectra[j, i], overwrite_x=True)
+                smooth = fft.irfft(lines.T[radius : radius + len(own)], width)
                 smooth = smooth[:, radius : radius + own.shape[1]]
                 smooth *= along_x[i]
                 smooth *= along_y[j][:, None]
@@ -98,16 +100,14 @@ class VaryingStencil(Stencil):
         def spectrum_at(node: tuple[int, int]) -> np.ndarray:
             return dense(self._nodes[node[0]][node[1]], (height, width), padded.dtype)
 
-        with ThreadPoolExecutor(workers) as pool:
-            for row in rows:
-                wanted = {(j, i) for j in row[1] for _, nodes in columns for i in nodes}
-                for node in set(spectra) - wanted:
-                    del spectra[node]
-                missing = list(wanted - set(spectra))
-                spectra.update(
-                    zip(missing, pool.map(spectrum_at, missing), strict=True)
-                )
-                list(pool.map(partial(block, row), columns))
+        for row in rows:
+            wanted = {(j, i) for j in row[1] for _, nodes in columns for i in nodes}
+            for node in set(spectra) - wanted:
+                del spectra[node]
+            missing = list(wanted - set(spectra))
+            made = in_parallel(spectrum_at, missing, workers)
+            spectra.update(zip(missing, made, strict=True))
+            in_parallel(partial(block, row), columns, workers)
         return result
 
 
