@@ -36,7 +36,7 @@ _SMOOTH_NOISE, _PLACES = 0.995, 25
 # Bytes that the results take for each interpolated point.
 _POINT_BYTES = 40
 # Points are interpolated in squares of this side, which stay in the cache.
-_BLOCK = 192
+_BLOCK = 256
 # Coverage that changes by less than this in such a square is constant there.
 _FLAT = 1e-4
 # Points a side that tell which part of an image a box needs.
@@ -101,7 +101,9 @@ class Regridder:
         # A smooth image needs far fewer samples than it came with.
         pixel = longest_side(self.grid.matrix @ np.linalg.inv(self._steps))
         widest = self.fwhm / pixel / _SAMPLES_PER_FWHM if self.plan.stencil else 1
-        return Lattice(2 ** max(math.floor(math.log2(widest)), 0), _MARGIN)
+        return Lattice(
+            2 ** max(math.floor(math.log2(widest)), 0), _MARGIN, as_spline=True
+        )
 
     @cached_property
     def offsets(self) -> np.ndarray:
@@ -113,7 +115,7 @@ class Regridder:
     def _margin(self) -> int:
         """How far around a point the smoothed image is needed."""
         spread = math.ceil(np.abs(self.offsets).max())
-        return noise.SPLINE_REACH * self.lattice.step + spread
+        return splines.REACH * self.lattice.step + spread
 
     def _grown(self, box: Box, margin: int) -> Box:
         align = max(self.plan.cell, self.lattice.step)
@@ -262,7 +264,7 @@ class Regridder:
         step, count = self.lattice.step, self.points_a_side
         to_lattice, half = self._steps / (step * count), self.correlation_half * count
         wanted = math.ceil(half * np.abs(to_lattice).sum(1).max())
-        lags = 2 * noise.SPLINE_REACH + min(wanted, self.plan.noise.reach // step)
+        lags = 2 * splines.REACH + min(wanted, self.plan.noise.reach // step)
         covariance = self.plan.noise.covariance(step, lags)
         gains = noise.variance_gains(covariance)
 
@@ -291,8 +293,7 @@ class _Sampler:
         self._variance = (
             None if smooth.variance is None else np.ascontiguousarray(smooth.variance)
         )
-        data = np.ascontiguousarray(smooth.data)
-        self._spline = splines.coefficients(data, job.plan.workers)
+        self._spline = np.ascontiguousarray(smooth.data)
 
     def fill(
         self,
@@ -311,7 +312,9 @@ class _Sampler:
             inside = ...
         x, y = x[inside] - self._origin[1], y[inside] - self._origin[0]
         missing = self._missing(x, y)
-        x, y = (axis / lattice.step + lattice.margin for axis in (x, y))
+        for axis in (x, y):
+            axis *= 1 / lattice.step
+            axis += lattice.margin
         points = splines.Points(x, y, self._spline.shape[1], job.dtype)
         data[inside] = points.spline(self._spline) + missing
         around = self._coverage[_bounds(x, y, self._coverage.shape)]

@@ -250,11 +250,13 @@ class Pixels:
             return True
         return any(patch.valid.any() for patch in self.strips())
 
-    def strips(self, multiple: int = 1, box: Box | None = None) -> Iterator[Patch]:
-        """Yield a box in strips of rows, each a whole number of ``multiple``."""
+    def strips(
+        self, multiple: int = 1, box: Box | None = None, size: int = _STRIP_PIXELS
+    ) -> Iterator[Patch]:
+        """Yield a box in strips of about ``size`` pixels, by ``multiple`` rows."""
         rows, columns = box or self.whole
         width = columns.stop - columns.start
-        height = multiple * math.ceil(_STRIP_PIXELS / width / multiple)
+        height = multiple * math.ceil(size / width / multiple)
         for top in range(rows.start, rows.stop, height):
             yield self.read((slice(top, min(top + height, rows.stop)), columns))
 

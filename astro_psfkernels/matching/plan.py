@@ -22,7 +22,7 @@ from . import tiles
 from .background import fit_sky
 from .checks import Expectation
 from .noise import Noise
-from .reduced import ReducedPlan, reduction
+from .reduced import WingedPlan, reduced
 from .run import Plan
 from .settings import Settings
 from .sky_check import Checked, SkyCheck
@@ -37,26 +37,18 @@ def plan_plane(
     image: Image, index: Index, kernel: Solution, factor: float, settings: Settings
 ) -> Plan:
     """Return the plan that applies a kernel to a plane, times ``factor``."""
-    pixels, stencil, background = (
-        image.pixels.plane(index),
-        kernel.stencil,
-        settings.background,
-    )
+    pixels, stencil = image.pixels.plane(index), kernel.stencil
+    background = settings.background
     noise = None
     if pixels.errors is not None:
         given = settings.noise if isinstance(settings.noise, Correlation) else None
         before = given or image.correlations.get(index, INDEPENDENT)
         noise = Noise(stencil, _width(kernel), before)
-    radius, step = (
-        stencil.radius if stencil else 0,
-        reduction(stencil, image.grid.shape),
-    )
-    kind = Plan if step == 1 else partial(ReducedPlan, step=step)
-    return kind(
+    plan = Plan(
         name=image.name,
         shape=image.grid.shape,
         stencil=stencil,
-        cell=fill.cell_size(radius // step, image.grid.shape),
+        cell=fill.cell_size(stencil.radius if stencil else 0, image.grid.shape),
         factor=factor,
         sky=fit_sky(pixels, background, image.name) if background else None,
         noise=noise,
@@ -65,6 +57,10 @@ def plan_plane(
         dtype=np.dtype(settings.dtype or pixels.dtype),
         workers=settings.workers,
     )
+    plan = reduced(plan, settings.memory)
+    if isinstance(plan, WingedPlan):
+        image.notes.append("kernel's wings applied at low resolution, to save memory")
+    return plan
 
 
 def _width(kernel: Solution) -> float:

@@ -1,5 +1,5 @@
 """
-Applying a kernel that is far wider than the pixels, at a low resolution.
+Applying a wide kernel at a low resolution: all of it, or only its wings.
 
 The image is spread onto a coarse grid of B-splines, strip by strip, convolved there,
 and evaluated on the pixels wanted. No tile then has to hold the kernel.
@@ -8,206 +8,211 @@ and evaluated on the pixels wanted. No tile then has to hold the kernel.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
-from functools import cached_property, partial
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
-from ..io.pixels import Box, Patch, Pixels, grown, intersection
-from ..numerics import fill, splines
+from ..io.pixels import Patch, Pixels, grown, intersection
+from ..numerics import fill
 from ..numerics.convolve import EVERY_PIXEL, Lattice, convolve
 from ..numerics.correlation import sampling_step
-from ..numerics.fourier import frequencies
-from ..numerics.stencils import Multiplier, Stencil
+from ..numerics.spline_grid import MARGIN, OnSplines, SplineGrid
+from ..numerics.stencils import Stencil
 from ..numerics.variance import convolve_in_tiers, rim_rise, typical
 from .checks import inspect
 from .run import Plan, Products
+from .tiles import usable
 
-# Kernels from this radius, in pixels, are applied like this if they are smooth enough.
+# A kernel from this radius, in pixels, is always applied at a low resolution, if all
+# of it is smooth enough to be this many times coarser.
 _WIDE = 1500
-# So that they can be this many times coarser.
 _WORTHWHILE = 4
-# The coarse grid's cell for holes and edges, which is also its margin; in its pixels.
-_CELL = 16
-# Where the splines pass less than this, the kernel has nothing but its rounding.
-_LEAST_RESPONSE = 0.02
-# The bytes that a coarse pixel takes, and a strip of the image.
-_COARSE_BYTES, _STRIP_BYTES = 120, 1.5e8
+# The image is read in strips of this many pixels, which take so many bytes each.
+_STRIP_PIXELS = 2**20
+_STRIP_BYTES = 40
+# The bytes that a coarse pixel takes.
+_COARSE_BYTES = 120
 
 
-def reduction(stencil: Stencil | None, shape: tuple[int, int]) -> int:
-    """Return how many times coarser a kernel is best applied; 1 for most."""
-    if stencil is None or stencil.radius < _WIDE or stencil.varies:
-        return 1
-    step = sampling_step(stencil) // 2
-    # An image of a few coarse pixels would be all edge.
-    is_large = min(shape) >= 2 * _CELL * step
-    return step if step >= _WORTHWHILE and is_large else 1
-
-
-def _response(wx: np.ndarray, wy: np.ndarray) -> np.ndarray:
-    """Return the transform of two B-splines: the spreading and the evaluation."""
-    along_x, along_y = (
-        np.sinc(w / (2 * np.pi)) ** (2 * splines.ORDER + 2) for w in (wx, wy)
+def reduced(plan: Plan, memory: float | None) -> Plan:
+    """Return the plan itself, or one that is better for a kernel so wide."""
+    stencil = plan.stencil
+    if stencil is None or stencil.varies:
+        return plan
+    if stencil.radius >= _WIDE:
+        step = sampling_step(stencil) // 2
+        if step >= _WORTHWHILE and _is_large(plan, step):
+            cell = fill.cell_size(stencil.radius // step, plan.shape)
+            return replace(plan, cell=cell).as_a(ReducedPlan, smooth=stencil, step=step)
+    # In a tile twice as wide as its halo, three quarters of the work is overlap.
+    if memory is None or plan.cost(2 * plan.halo) <= usable(memory):
+        return plan
+    parts = stencil.parted()
+    if parts is None or not _is_large(plan, parts.step):
+        return plan
+    # The wings add nothing to the variance, so there they may wrap around.
+    narrow = stencil.narrowed(parts.core.radius)
+    noise = plan.noise and replace(plan.noise, stencil=narrow)
+    return replace(plan, stencil=parts.core, noise=noise).as_a(
+        WingedPlan, smooth=parts.wings, step=parts.step, wings_share=parts.wings_share
     )
-    return np.outer(along_y, along_x).clip(min=_LEAST_RESPONSE)
 
 
-class _OnSplines(Stencil):
-    """A stencil from an image spread on B-splines to the result's own spline."""
-
-    def __init__(self, own: Stencil, step: int) -> None:
-        self._own, self._step = own, step
-        self.radius = math.ceil(own.radius / step) + _CELL
-        self.band = min(own.band * step, np.pi)
-        self.step = own.step // math.gcd(own.step, step)
-
-    def transform(self, wx: np.ndarray, wy: np.ndarray) -> np.ndarray:
-        return self._own.transform(wx / self._step, wy / self._step) / _response(wx, wy)
-
-    def multiplier(
-        self, shape: tuple[int, int], dtype: np.dtype, workers: int
-    ) -> Multiplier:
-        height, length = (side * self._step for side in shape)
-        on_pixels = self._own.multiplier((height, length), dtype, workers)
-        wx, wy = frequencies(shape)
-        lowest = np.round(wy * shape[0] / (2 * np.pi)).astype(int)
-
-        def multiply(columns: np.ndarray, start: int, stop: int) -> None:
-            values = np.zeros((stop - start, height), columns.dtype)
-            values[:, lowest] = columns
-            on_pixels(values, start, stop)
-            columns[:] = values[:, lowest] / _response(wx[start:stop], wy).T
-
-        return multiply
-
-    def _absolute(self) -> Stencil:
-        return _OnSplines(self._own.absolute, self._step)
-
-    def _squared(self, exact: bool) -> Stencil:
-        return _OnSplines(self._own.squared, self._step)
-
-    def autocorrelation(self, step: int, half: int) -> np.ndarray:
-        return self._own.autocorrelation(step * self._step, half) * self._step**2
+def _is_large(plan: Plan, step: int) -> bool:
+    """An image of a few coarse pixels would be all edge."""
+    return min(plan.shape) >= 2 * MARGIN * step
 
 
 @dataclass(frozen=True, eq=False)
-class ReducedPlan(Plan):
-    """A plan whose patches hold little but the result. It reads the rest itself."""
+class _CoarsePlan(Plan):
+    """A plan that reads past its patches by itself, for a smooth stencil."""
 
+    smooth: Stencil
     step: int
+
+    @cached_property
+    def _coarse(self) -> Stencil:
+        return OnSplines(self.smooth, self.step)
+
+    @property
+    def reach(self) -> int:
+        return self.smooth.radius + (fill.REACH + 2) * MARGIN * self.step
+
+    def _coarse_cost(self, side: float) -> float:
+        margins = 2 * MARGIN * self.step
+        around = (min(side + 2 * self.reach, n) + margins for n in self.shape)
+        coarse = _COARSE_BYTES * math.prod(around) / self.step**2
+        return coarse + _STRIP_BYTES * min(_STRIP_PIXELS, math.prod(self.shape))
+
+    def _spread(
+        self,
+        pixels: Pixels,
+        patch: Patch,
+        layers_of: Callable[[Patch], list[np.ndarray]],
+    ) -> tuple[SplineGrid, np.ndarray]:
+        """Return a coarse grid around a patch, and the means of some layers on it."""
+        cell = MARGIN * self.step
+        around = grown(patch.box, self.reach - cell, cell, self.shape)
+        around = intersection(around, pixels.whole)
+        grid, means = SplineGrid(around, self.step, self.dtype), None
+        for strip in pixels.strips(1, around, _STRIP_PIXELS):
+            layers = layers_of(strip)
+            if means is None:
+                means = np.zeros((len(layers), *grid.shape))
+            grid.spread(layers, strip.box[0], means)
+        assert means is not None
+        return grid, means
+
+    def _share_and_light(self, strip: Patch) -> list[np.ndarray]:
+        return [strip.valid, np.where(strip.valid, self._less_sky(strip), 0)]
+
+    def _coarse_result(self, share: np.ndarray, light: np.ndarray) -> np.ndarray:
+        """Continue the light where the valid share is under 1, and convolve it."""
+        known = share > share.max() / 2
+        size = tuple(side // self.step for side in self.shape)
+        cell = min(fill.cell_size(self._coarse.radius, size), MARGIN)
+        continued = fill.fill_holes(light / np.where(known, share, 1), known, cell)
+        whole = light + (1 - share) * continued
+        smooth = convolve(whole, self._coarse, cell=MARGIN, workers=self.workers)
+        return smooth.astype(self.dtype)
+
+    def _coarse_coverage(
+        self, grid: SplineGrid, share: np.ndarray, places: Sequence[np.ndarray]
+    ) -> np.ndarray:
+        smooth = convolve(share, self._coarse.absolute, workers=self.workers)
+        coverage = grid.evaluated(smooth.astype(np.float32), places)
+        return coverage.clip(0, 1).astype(np.float32, copy=False)
+
+
+def _places(patch: Patch, lattice: Lattice) -> list[np.ndarray]:
+    """Return the rows and columns of the image that are wanted."""
+    return [part.start + lattice.places(part.stop - part.start) for part in patch.box]
+
+
+@dataclass(frozen=True, eq=False)
+class ReducedPlan(_CoarsePlan):
+    """A plan whose whole kernel is smooth. Its patches hold little but the result."""
 
     @property
     def halo(self) -> int:
         return fill.REACH * self.cell
 
-    @property
-    def reach(self) -> int:
-        return self.radius + (fill.REACH + 2) * _CELL * self.step
-
-    @cached_property
-    def _coarse(self) -> Stencil:
-        assert self.stencil is not None
-        return _OnSplines(self.stencil, self.step)
-
     def smallest_tile(self) -> int:
         return 4 * self.cell
 
     def cost(self, side: float) -> float:
-        around = (min(side + 2 * self.reach, n) + 2 * self.radius for n in self.shape)
-        coarse = math.prod(around) / self.step**2
-        own = self.bytes_per_pixel * self.pixels_read(side)
-        return (
-            own + _COARSE_BYTES * coarse + min(_STRIP_BYTES, 40 * math.prod(self.shape))
-        )
+        return self.bytes_per_pixel * self.pixels_read(side) + self._coarse_cost(side)
 
     def smoothed(
         self, pixels: Pixels, patch: Patch, lattice: Lattice = EVERY_PIXEL
     ) -> Products:
-        around = grown(
-            patch.box, self.reach - _CELL * self.step, _CELL * self.step, self.shape
-        )
-        around = intersection(around, pixels.whole)
-        share, light, variance, kept = self._spread(pixels, around)
-        wanted = (
-            own.start
-            + lattice.step
-            * (np.arange(lattice.size(own.stop - own.start)) - lattice.margin)
-            for own in patch.box
-        )
-        rows, columns = map(partial(self._basis, dtype=self.dtype), wanted, around)
-
-        def evaluated(coefficients: np.ndarray) -> np.ndarray:
-            return rows @ np.ascontiguousarray((columns @ coefficients.T).T)
+        grid, (share, light, *errors) = self._spread(pixels, patch, self._layers)
+        places = _places(patch, lattice)
 
         def coverage() -> np.ndarray:
-            smooth = convolve(share, self._coarse.absolute, workers=self.workers)
-            return (
-                evaluated(smooth.astype(np.float32))
-                .clip(0, 1)
-                .astype(np.float32, copy=False)
-            )
+            return self._coarse_coverage(grid, share, places)
 
         if not patch.valid.any():
-            blank = np.full((rows.shape[0], columns.shape[0]), np.nan, self.dtype)
-            return Products(blank, blank.copy() if self.noise else None, coverage)
-        known = share > share.max() / 2
-        size = tuple(side // self.step for side in self.shape)
-        cell = min(fill.cell_size(self._coarse.radius, size), _CELL)
-        continued = fill.fill_holes(light / np.where(known, share, 1), known, cell)
-        light += (1 - share) * continued
-        light = convolve(light, self._coarse, cell=_CELL, workers=self.workers)
-        result = evaluated(light.astype(self.dtype))
+            return self._blank(patch, lattice, coverage)
+        result = grid.evaluated(self._coarse_result(share, light), places)
         own = self._less_sky(patch)
         if not patch.valid.all():
             own = fill.fill_holes(own, patch.valid, self.cell)
         remarks = inspect(self.name, patch, own, result, self.expectation)
         del own
-        smooth = None
+        variance = None
         if self.noise:
-            top = float(variance.max())
-            smooth = convolve_in_tiers(
-                variance, top, self._coarse, EVERY_PIXEL, self.workers
-            )
-            core = convolve(kept, self._coarse.core, workers=self.workers)
-            smooth *= rim_rise(core, self._coarse, self.noise.rim) * self.noise.factor
-            smooth = evaluated(smooth).clip(min=0)
-        return self._scaled(Products(result, smooth, coverage, remarks))
+            kept = errors[1] if self.fill else share
+            coarse = self._coarse_variance(errors[0], kept)
+            variance = grid.evaluated(coarse, places).clip(min=0)
+        result = lattice.finished(result, self.workers)
+        return self._scaled(Products(result, variance, coverage, remarks))
 
-    def _basis(
-        self, places: np.ndarray, axis: slice, dtype: np.dtype
-    ) -> sparse.csr_array:
-        """Return the splines of the coarse grid over an axis, at some of its pixels."""
-        count = math.ceil((axis.stop - axis.start) / self.step) + 2 * _CELL
-        return splines.basis((places - axis.start) / self.step + _CELL, count, dtype)
+    def _layers(self, strip: Patch) -> list[np.ndarray]:
+        """Return the valid share, the light, its variance, and the share kept."""
+        layers = self._share_and_light(strip)
+        if not self.noise:
+            return layers
+        kept = self.kept(strip)
+        variance = self.noise.own_variance(strip, self.cell, self.dtype)
+        unknown = ~(strip.valid & np.isfinite(variance))
+        np.copyto(variance, typical(variance), where=unknown)
+        np.copyto(variance, 0, where=~kept)
+        return [*layers, variance, kept] if self.fill else [*layers, variance]
 
-    def _spread(self, pixels: Pixels, box: Box) -> list[np.ndarray]:
-        """Return the coarse valid share, light, variance, and share that is kept."""
-        rows, columns = box
-        across = self._basis(
-            np.arange(columns.start, columns.stop), columns, self.dtype
-        )
-        count = self._basis(np.zeros(0), rows, self.dtype).shape[1]
-        sums = np.zeros((4, count, across.shape[1]))
-        for strip in pixels.strips(1, box):
-            own = strip.box[0]
-            down = self._basis(np.arange(own.start, own.stop), rows, self.dtype)
-            used = slice(down.indices.min(), down.indices.max() + 1)
-            down = down[:, used].T.tocsr()
-            layers = [strip.valid, np.where(strip.valid, self._less_sky(strip), 0)]
-            if self.noise:
-                kept = self.kept(strip)
-                variance = self.noise.own_variance(strip, self.cell, self.dtype)
-                np.copyto(
-                    variance,
-                    typical(variance),
-                    where=~(strip.valid & np.isfinite(variance)),
-                )
-                np.copyto(variance, 0, where=~kept)
-                layers += [variance, kept] if self.fill else [variance]
-            for total, layer in zip(sums, layers, strict=False):
-                total[used] += (down @ layer) @ across
-        if not self.fill:
-            sums[3] = sums[0]
-        return list(sums / self.step**2)
+    def _coarse_variance(self, variance: np.ndarray, kept: np.ndarray) -> np.ndarray:
+        assert self.noise is not None
+        stencil, top = self._coarse, float(variance.max())
+        smooth = convolve_in_tiers(variance, top, stencil, EVERY_PIXEL, self.workers)
+        share = convolve(kept, stencil.equivalent_gaussian, workers=self.workers)
+        return smooth * rim_rise(share, stencil, self.noise.rim) * self.noise.factor
+
+
+@dataclass(frozen=True, eq=False)
+class WingedPlan(_CoarsePlan):
+    """A plan whose stencil is a kernel's core. The wings are added to its result."""
+
+    wings_share: float  # of the sum of |K|
+
+    def cost(self, side: float) -> float:
+        return super().cost(side) + self._coarse_cost(side)
+
+    def smoothed(
+        self, pixels: Pixels, patch: Patch, lattice: Lattice = EVERY_PIXEL
+    ) -> Products:
+        core = super().smoothed(pixels, patch, replace(lattice, as_spline=False))
+        grid, (share, light) = self._spread(pixels, patch, self._share_and_light)
+        places = _places(patch, lattice)
+        if patch.valid.any():
+            wings = self._coarse_result(share, light) * self.dtype.type(self.factor)
+            core.data += grid.evaluated(wings, places)
+        of_core = core.coverage
+
+        def coverage() -> np.ndarray:
+            own, of_wings = of_core(), self._coarse_coverage(grid, share, places)
+            return own + np.float32(self.wings_share) * (of_wings - own)
+
+        data = lattice.finished(core.data, self.workers)
+        return replace(core, data=data, coverage=coverage)

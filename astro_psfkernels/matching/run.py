@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -20,7 +21,10 @@ from .noise import Noise
 
 # The peak memory of a run, for each pixel read: so many copies of the data, so many
 # more with errors, and so many bytes for the masks.
-_COPIES, _ERROR_COPIES, _MASK_BYTES = 6, 6, 8
+_COPIES = 6
+_ERROR_COPIES = 6
+_MASK_BYTES = 8
+# The square of a factor between this and its inverse is safe in single precision.
 _MILD = 1e5
 
 
@@ -123,12 +127,10 @@ class Plan:
         self, pixels: Pixels, patch: Patch, lattice: Lattice = EVERY_PIXEL
     ) -> Products:
         """Return the products of a whole patch, continued into its holes."""
-        coverage = partial(_coverage, self.stencil, patch.valid, lattice, self.workers)
+        samples = replace(lattice, as_spline=False)
+        coverage = partial(_coverage, self.stencil, patch.valid, samples, self.workers)
         if not patch.valid.any():
-            blank = np.full(
-                [lattice.size(n) for n in patch.valid.shape], np.nan, self.dtype
-            )
-            return Products(blank, blank.copy() if self.noise else None, coverage)
+            return self._blank(patch, lattice, coverage)
         data = self._less_sky(patch)
         if not patch.valid.all():
             data = fill.fill_holes(
@@ -144,26 +146,37 @@ class Plan:
             )
         else:
             result = np.pad(data, lattice.margin, "edge")
+            result = lattice.finished(result, self.workers)
         remarks = inspect(self.name, patch, data, result, self.expectation)
         del data
         variance = None
         if self.noise:
             variance = self.noise.variance(
-                patch, self.kept(patch), self.cell, lattice, self.dtype, self.workers
+                patch, self.kept(patch), self.cell, samples, self.dtype, self.workers
             )
         return self._scaled(Products(result, variance, coverage, remarks))
 
+    def as_a(self, kind: type[Plan], **others: Any) -> Plan:
+        """Return another kind of plan with the fields that every plan has."""
+        shared = {each.name: getattr(self, each.name) for each in fields(Plan)}
+        return kind(**shared, **others)
+
     def unsmoothed(self, noise: Noise) -> Plan:
         """Return the plan that only copies the same image."""
-        own = {each.name: getattr(self, each.name) for each in fields(Plan)}
-        own.update(stencil=None, noise=noise, cell=fill.cell_size(0, self.shape))
-        return Plan(**own)
+        cell = fill.cell_size(0, self.shape)
+        return replace(self.as_a(Plan), stencil=None, noise=noise, cell=cell)
+
+    def _blank(
+        self, patch: Patch, lattice: Lattice, coverage: Callable[[], np.ndarray]
+    ) -> Products:
+        shape = [lattice.size(side) for side in patch.valid.shape]
+        blank = np.full(shape, np.nan, self.dtype)
+        return Products(blank, blank.copy() if self.noise else None, coverage)
 
     def _scaled(self, products: Products) -> Products:
         if self.factor != 1:
             products.data *= self.factor
             if (variance := products.variance) is not None:
-                # The square of a factor may be beyond single precision.
                 is_mild = 1 / _MILD < abs(self.factor) < _MILD
                 products.variance = variance * (
                     np.asarray(self.factor**2, variance.dtype if is_mild else float)

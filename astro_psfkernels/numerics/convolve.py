@@ -6,10 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft
 
+from . import splines
 from .fill import continue_past_edge, edge_profiles
-from .fourier import fast_length
+from .fourier import fast_length, frequencies
 from .multipliers import columns_kept, quick_multiplier
-from .stencils import Stencil
+from .stencils import Multiplier, Stencil
 from .threads import in_strips
 
 # The sky is told from a sample with about this many pixels a side.
@@ -25,6 +26,8 @@ class Lattice:
     # The sides (top, bottom, left, right) on which the array was cut from a larger
     # image. Nothing within the kernel's reach of them is wanted: they need no margin.
     cut: tuple[bool, ...] = (False,) * 4
+    # Whether to give the coefficients of the spline through them, in their place.
+    as_spline: bool = False
 
     def size(self, pixels: int) -> int:
         return math.ceil((pixels - 1) / self.step) + 1 + 2 * self.margin
@@ -37,6 +40,10 @@ class Lattice:
         """Return the wanted part of an axis that has ``pad`` pixels before it."""
         first = pad - self.margin * self.step
         return slice(first, first + self.size(pixels) * self.step, self.step)
+
+    def finished(self, values: np.ndarray, workers: int) -> np.ndarray:
+        """Return what is wanted, given the values. They may be overwritten."""
+        return splines.coefficients(values, workers) if self.as_spline else values
 
     @property
     def overhang(self) -> int:
@@ -62,8 +69,11 @@ def convolve(
     With a ``cell`` the image is continued smoothly past its edges; without, by zeros.
     """
     dtype, (ny, nx) = data.dtype, data.shape
+    reach = stencil.radius
+    if lattice.as_spline and not stencil.varies:
+        reach += splines.REACH * lattice.step
     top, bottom, left, right = (
-        lattice.overhang + (0 if is_cut and not stencil.varies else stencil.radius)
+        lattice.overhang + (0 if is_cut and not stencil.varies else reach)
         for is_cut in lattice.cut
     )
     least = 2 * stencil.radius + 1
@@ -76,16 +86,20 @@ def convolve(
         _lay_out(whole, rows.padded(0, ny).T, rows.edges().T, top, bottom)
         smooth = stencil.applied(whole.T[:, : left + nx + right], top, workers)
         smooth += level
-        return smooth[tuple(lattice.wanted(n, lattice.overhang) for n in data.shape)]
+        wanted = tuple(lattice.wanted(n, lattice.overhang) for n in data.shape)
+        return lattice.finished(smooth[wanted], workers)
 
     kept = columns_kept(stencil, length)
     wanted_y, wanted_x = lattice.wanted(ny, top), lattice.wanted(nx, left)
     shape = lattice.size(ny), lattice.size(nx)
     result = data if overwrite and shape == data.shape else np.empty(shape, dtype)
     # By (column, row), so that both passes of the FFT run along the last axis.
-    spectra = np.empty((kept, max(ny, len(result))), np.result_type(dtype, 1j))
+    # With a length of 2**n, the columns would compete for the same lines of the cache.
+    spectra = np.empty((kept, max(ny, len(result)) | 8), np.result_type(dtype, 1j))
     edge_spectra = fft.rfft(rows.edges())[..., :kept].T
     multiply = quick_multiplier(stencil, (height, length), dtype, workers)
+    if lattice.as_spline:
+        multiply = _to_spline(multiply, (height, length), lattice.step, dtype)
     sky = dtype.type(level * stencil.total)
 
     def forward_rows(start: int, stop: int) -> None:
@@ -110,6 +124,22 @@ def convolve(
     in_strips(filter_columns, kept, 2 * height, workers)
     in_strips(inverse_rows, len(result), length, workers)
     return result
+
+
+def _to_spline(
+    multiply: Multiplier, shape: tuple[int, int], step: int, dtype: np.dtype
+) -> Multiplier:
+    """Add to a multiplier the filter from samples to their spline's coefficients."""
+    along_x, along_y = (
+        (1 / splines.sampled_transform(w * step)).astype(dtype)
+        for w in frequencies(shape)
+    )
+
+    def both(columns: np.ndarray, start: int, stop: int) -> None:
+        multiply(columns, start, stop)
+        columns *= np.outer(along_x[start:stop], along_y)
+
+    return both
 
 
 def _lay_out(

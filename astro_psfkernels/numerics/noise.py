@@ -4,9 +4,9 @@ import numpy as np
 from scipy import ndimage
 
 from .splines import ORDER as SPLINE_ORDER
+from .splines import REACH as SPLINE_REACH
 
-# The spline's weights are negligible beyond this many pixels.
-SPLINE_REACH = 12
+# Places between two pixels at which the variance is tabulated.
 _PHASES = 16
 # Gains that differ by less than this are one number.
 _EVEN = 1e-3

@@ -15,12 +15,16 @@ from .threads import in_strips
 ORDER = 5
 # A point between samples 0 and 1 uses those from -BEFORE to AFTER.
 BEFORE, AFTER = 2, 3
+# A sample's effect on the spline is negligible beyond this many others.
+REACH = 12
 # The weights of samples -2, -1 and 0, as polynomials in the distance to sample 1.
 # Those of samples 3, 2 and 1 are the same in the distance to sample 0.
 _POLYNOMIALS = np.array([[-5, 5, 10, 10, 5, 1], [10, -20, -20, 20, 50, 26]]) / 120
 # The poles of the filter that gives the coefficients, the samples after which it has
 # forgotten its start, and the width from which to run it here.
-_POLES, _SETTLED, _MANY = (-0.4305753470999738, -0.04309628820326465), 45, 500
+_POLES = (-0.4305753470999738, -0.04309628820326465)
+_SETTLED = 45
+_MANY = 500
 
 
 def coefficients(values: np.ndarray, workers: int) -> np.ndarray:
@@ -38,6 +42,11 @@ def coefficients(values: np.ndarray, workers: int) -> np.ndarray:
         for pole in _POLES:
             _recursion(values, pole)
     return values
+
+
+def sampled_transform(w: np.ndarray) -> np.ndarray:
+    """Return the transform of one B-spline's samples, which `coefficients` undoes."""
+    return (66 + 52 * np.cos(w) + 2 * np.cos(2 * w)) / 120
 
 
 def _recursion(lines: np.ndarray, pole: float) -> None:

@@ -3,7 +3,8 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import cached_property
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy import fft
@@ -12,6 +13,7 @@ from .fourier import frequencies, lattice_transform
 from .hankel import Grid, Table
 from .profiles import FWHM_PER_SIGMA, Gaussian
 from .shapes import wavenumbers
+from .wings import Part, core_and_wings
 
 # Multiplies, in place, columns ``start:stop`` of an image's real FFT. They are given
 # as (column, row), since the FFT is quickest along the last axis.
@@ -32,6 +34,10 @@ _CELL_GROWTH = 0.02
 # An array that differs from itself turned by 180 degrees by less than this share of
 # its peak has a real transform.
 _SYMMETRIC = 1e-12
+# A circular transform is tabulated at so many points, and so many more for each radian
+# of its fastest ripple.
+_LEAST_ENTRIES = 2**15
+_ENTRIES_PER_RADIAN = 30
 # A Gaussian from this sigma, in pixels, is quicker to apply without an array.
 _WIDE_GAUSSIAN = 4
 
@@ -76,6 +82,10 @@ class Stencil(ABC):
         """Return it with no care for its wings past ``radius``, if that is quicker."""
         return self
 
+    def parted(self) -> "Parts | None":
+        """Return its core and its wings, if those are smooth."""
+        return None
+
     def absolute_cells(self) -> tuple[np.ndarray, np.ndarray] | None:
         """Return the edges of some cells and the sum of |K| in each, if quick."""
         return None
@@ -107,20 +117,30 @@ class Stencil(ABC):
         return self.autocorrelation(1, 0).item()
 
     @property
-    def core_sigma(self) -> float:
+    def equivalent_sigma(self) -> float:
         """The width of the Gaussian that passes as much white noise, in pixels."""
         return math.sqrt(max(1 / self.power - 1, 1e-6) / (4 * np.pi))
 
     @cached_property
-    def core(self) -> "Stencil":
+    def equivalent_gaussian(self) -> "Stencil":
         """That Gaussian."""
-        sigma = self.core_sigma
+        sigma = self.equivalent_sigma
         if sigma < _WIDE_GAUSSIAN:
             return ArrayStencil(np.outer(gaussian_row(sigma), gaussian_row(sigma)))
         gaussian = Gaussian(sigma * FWHM_PER_SIGMA)
         grid = Grid(gaussian.extent, gaussian.band)
         values, transform = gaussian.value(grid.r), gaussian.transform(grid.k)
         return RadialStencil(grid.over_r(values), grid.over_k(transform), np.eye(2))
+
+
+@dataclass(frozen=True)
+class Parts:
+    """Two stencils that add up to a kernel."""
+
+    core: Stencil
+    wings: Stencil
+    step: int  # how many times coarser the wings can be applied
+    wings_share: float  # of the sum of |K|
 
 
 def _last_needed(rings: np.ndarray) -> int:
@@ -201,6 +221,13 @@ class ArrayStencil(Stencil):
         return fft.irfft2(power, (side, side))[np.ix_(lags, lags)]
 
 
+@lru_cache(16)
+def _fine_table(transform: Table, k_max: float, radius: float) -> np.ndarray:
+    """Return a transform finely enough to be read linearly, and then two zeros."""
+    count = _LEAST_ENTRIES + int(_ENTRIES_PER_RADIAN * k_max * radius)
+    return np.append(transform(np.linspace(0, k_max, count)), [0, 0])
+
+
 class RadialStencil(Stencil):
     """A circular kernel with no power beyond Nyquist, applied without an array."""
 
@@ -219,20 +246,14 @@ class RadialStencil(Stencil):
         self._k_max = transform.last_above(floor * np.abs(transform.values).max())
         self.band = self._k_max * longest
 
-    @cached_property
-    def _fine_table(self) -> tuple[np.ndarray, np.ndarray]:
-        """The transform and its slopes, finely enough to be read linearly."""
-        count = 2**15 + int(30 * self._k_max * self._values.end)
-        table = np.append(self._transform(np.linspace(0, self._k_max, count)), [0, 0])
-        return table, np.diff(table)
-
     def transform(self, wx: np.ndarray, wy: np.ndarray) -> np.ndarray:
         return self._transform(np.hypot(*wavenumbers(wx, wy, self._matrix)))
 
     def multiplier(
         self, shape: tuple[int, int], dtype: np.dtype, workers: int
     ) -> Multiplier:
-        table, slopes = (each.astype(dtype) for each in self._fine_table)
+        table = _fine_table(self._transform, self._k_max, self._values.end)
+        table, slopes = table.astype(dtype), np.diff(table).astype(dtype)
         count = len(table) - 2
         wx, wy = frequencies(shape)
         steps = self._matrix * self._k_max / (count - 1)
@@ -269,6 +290,21 @@ class RadialStencil(Stencil):
         narrow = RadialStencil(self._values, self._transform, self._matrix, self._floor)
         narrow.radius = min(radius, self.radius)
         return narrow
+
+    def parted(self) -> Parts | None:
+        longest = self._area / self._shortest
+        found = core_and_wings(self._values, self._k_max, longest)
+        if found is None:
+            return None
+        core, wings, step = found
+        share = wings.absolute_total / (core.absolute_total + wings.absolute_total)
+        parts = Parts(self._of_part(core), self._of_part(wings), step, share)
+        return parts if parts.core.band < np.pi else None
+
+    def _of_part(self, part: Part) -> Stencil:
+        stencil = RadialStencil(part.values, part.transform, self._matrix)
+        stencil.total = part.total
+        return stencil
 
     def absolute_cells(self) -> tuple[np.ndarray, np.ndarray]:
         edges = [0.5]

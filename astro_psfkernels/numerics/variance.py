@@ -56,14 +56,18 @@ def smooth_variance(
     if not is_whole:
         weights = valid.astype(np.float32)
         share = convolve(
-            weights, stencil.core, lattice=lattice, workers=workers, overwrite=True
+            weights,
+            stencil.equivalent_gaussian,
+            lattice=lattice,
+            workers=workers,
+            overwrite=True,
         )
         near = share < _WHOLE
         result[near] *= rise(share[near])
         return result
     # With no holes, the share is a product, and differs from 1 only near the edges.
     along_y, along_x = (
-        _edge_share(n, stencil.core_sigma, lattice) for n in valid.shape
+        _edge_share(n, stencil.equivalent_sigma, lattice) for n in valid.shape
     )
     rows, columns = along_y < 1, along_x < 1
     result[rows] *= rise(np.outer(along_y[rows], along_x))

@@ -1,5 +1,7 @@
 """Each quick way against the slow one that it stands for."""
 
+import tracemalloc
+
 import astropy.units as u
 import dask.array as da
 import numpy as np
@@ -11,7 +13,13 @@ from numpy.testing import assert_allclose, assert_array_equal
 from reproject import reproject_interp
 from scipy import ndimage, signal
 
-from astro_psfkernels import get_psf, make_cube, make_matching_kernel, match_psf
+from astro_psfkernels import (
+    MatchedImage,
+    get_psf,
+    make_cube,
+    make_matching_kernel,
+    match_psf,
+)
 from astro_psfkernels.cubes.mapping import Mapping
 from astro_psfkernels.io.geometry import PixelGrid
 from astro_psfkernels.numerics import splines
@@ -134,3 +142,29 @@ def test_the_progress_bar_gives_the_time_left(capsys, monkeypatch):
     lines = capsys.readouterr().err.split("\r")
     assert any(line.strip().endswith("s left") for line in lines)
     assert "100% Completed" in lines[-1]
+
+
+def test_a_tile_need_not_hold_a_kernel_with_a_sharp_core():
+    data = np.random.default_rng(0).normal(5, 0.01, (2200, 1700)).astype("f4")
+    data[1085:1116, 835:866] += 1e4 * star(31, 2.5)
+    data[1900:2000, 300:500] = np.nan
+    hdu(data, make_wcs(0.75, data.shape)).writeto("in.fits")
+    options = {"source": "IRAC 3.6", "uncertainty": 0.01, "noise": "independent"}
+    whole = match_psf("in.fits", "SPIRE 250", **options)
+    # The kernel's own square would take 210 MB of the 150 that arrays may fill.
+    assert whole.kernel.shape[0] > 1900
+    lazy = match_psf("in.fits", "SPIRE 250", memory="300MB", **options)
+    assert any("wings" in note for note in lazy.notes)
+    tracemalloc.start()
+    lazy.write("out.fits")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 150e6
+    tiled = MatchedImage.read("out.fits")
+    height = np.nanmax(whole.data) - 5
+    assert_allclose(tiled.data, whole.data, atol=1e-5 * height, rtol=0)
+    assert np.nansum(tiled.data - 5, dtype=float) == pytest.approx(
+        np.nansum(whole.data - 5, dtype=float), rel=2e-3
+    )
+    assert_allclose(tiled.coverage, whole.coverage, atol=1e-3)
+    assert_allclose(tiled.uncertainty.array, whole.uncertainty.array, rtol=1e-3)
