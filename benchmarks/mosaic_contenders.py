@@ -29,9 +29,9 @@ def python(folder: Path, arguments: list[str]) -> Any:
     return work, lambda peak: {"memory": np.nan}
 
 
-def _command(folder: Path, *words: str) -> Any:
-    output = ["-o", str(folder / "out.fits"), "--overwrite", "--quiet"]
-    return python(folder, ["-m", "astro_psfkernels", *words, *output])[0]
+def _command(path: Path, *words: str) -> Any:
+    output = ["-o", str(path), "--overwrite", "--quiet"]
+    return python(path.parent, ["-m", "astro_psfkernels", *words, *output])[0]
 
 
 def mosaic(
@@ -44,8 +44,9 @@ def mosaic(
     memory: str = "2GB",
 ) -> Any:
     path = write_mosaic(folder / f"{side}.fits", side, pixel, errors=errors)
+    output = folder / f"{side}_out.fits"
     work = _command(
-        folder, "match", path, "--psf", source, "--target", target, "--memory", memory
+        output, "match", path, "--psf", source, "--target", target, "--memory", memory
     )
 
     def score(peak: float) -> dict[str, float]:
@@ -62,7 +63,7 @@ def mosaic(
         whole = psfk.match_psf(part, target, source=source).data[
             reach:-reach, reach:-reach
         ]
-        with fits.open(folder / "out.fits") as hdus:
+        with fits.open(output) as hdus:
             return {"memory": peak} | peak_error(hdus[0].section[inner, inner], whole)
 
     return work, score
@@ -89,7 +90,7 @@ def six_bands(folder: Path, on_a_cluster: bool, side: int = 10000) -> Any:
         flags = [
             f"--psf={path}={name}" for path, name in zip(paths, sources, strict=True)
         ]
-        work = _command(folder, "cube", *paths, *flags, "--wcs", paths[0])
+        work = _command(folder / "out.fits", "cube", *paths, *flags, "--wcs", paths[0])
         return work, lambda peak: {"memory": peak}
 
     def on_workers() -> None:

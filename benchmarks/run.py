@@ -1,7 +1,8 @@
 """
 Time astro_psfkernels beside its peers: ``python benchmarks/run.py [JOB ...]``.
 
-Each contender runs in a process of its own, on the same inputs. Time is the best of
+Each contender runs in a process of its own, on the same inputs. They take turns, so
+that a busy moment on the machine does not fall on one alone. Time is the best of
 several runs; memory is the peak resident size above that with the inputs loaded.
 """
 
@@ -20,7 +21,9 @@ from typing import Any
 from jobs import JOBS, Job
 
 # A contender runs until it has taken this many seconds, or this many times.
-SECONDS, REPEATS = 3.0, 15
+SECONDS, REPEATS = 10.0, 15
+# The first run of a turn finds cold caches, so a turn has several.
+TURN = 3
 
 
 def resident(field: str) -> float:
@@ -33,32 +36,72 @@ def resident(field: str) -> float:
     return next(found, float("nan"))
 
 
-def measure(job: Job, name: str, folder: Path) -> dict[str, float]:
+def serve(job: Job, name: str, folder: Path) -> None:
+    """Run a contender for each line "run" that comes in; then score its result."""
+    answers = os.fdopen(os.dup(1), "w")
+    os.dup2(2, 1)  # so that nothing a peer prints is taken for an answer
     work, score = job.contenders[name](folder)
     if os.path.exists("/proc/self/clear_refs"):
         Path("/proc/self/clear_refs").write_text("5")  # restart this process's peak
-    start, times, result = resident("VmRSS"), [], None
-    while sum(times) < SECONDS and len(times) < REPEATS:
+    start, result = resident("VmRSS"), None
+    print(json.dumps("ready"), file=answers, flush=True)
+    while input() == "run":
         del result
         before = time.perf_counter()
         result = work()
-        times.append(time.perf_counter() - before)
+        print(time.perf_counter() - before, file=answers, flush=True)
     memory = resident("VmHWM") - start
-    return {"time": min(times), "memory": memory} | score(result)
+    print(json.dumps({"memory": memory} | score(result)), file=answers, flush=True)
+
+
+class Child:
+    """A process that runs `serve`."""
+
+    def __init__(self, key: str, name: str, folder: str) -> None:
+        command = [sys.executable, __file__, "--child", key, name, folder]
+        self.process = subprocess.Popen(
+            command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
+        )
+        self.times: list[float] = []
+        self._answer()
+
+    def _answer(self) -> Any:
+        if not (line := self.process.stdout.readline()):
+            raise RuntimeError(f"{self.process.args[-2]} failed; see above")
+        return json.loads(line)
+
+    def ask(self, request: str) -> Any:
+        print(request, file=self.process.stdin, flush=True)
+        return self._answer()
+
+    @property
+    def has_run_enough(self) -> bool:
+        return sum(self.times) >= SECONDS or len(self.times) >= REPEATS
+
+
+def measure(key: str, job: Job, folder: str) -> dict[str, dict[str, float]]:
+    children = {name: Child(key, name, folder) for name in job.contenders}
+    while waiting := [each for each in children.values() if not each.has_run_enough]:
+        for child in waiting:
+            for _ in range(TURN):
+                if not child.has_run_enough:
+                    child.times.append(child.ask("run"))
+    results = {}
+    for name, child in children.items():
+        results[name] = {"time": min(child.times)} | child.ask("score")
+        child.process.wait()
+    return results
 
 
 def report(key: str, job: Job) -> bool:
     print(f"\n{key}: {job.title}")
     print(f"  {'':<34}{'time (s)':>10}{'memory (MB)':>13}   error ({job.error})")
-    results: dict[str, Any] = {}
     with tempfile.TemporaryDirectory() as folder:
-        for name in job.contenders:
-            command = [sys.executable, __file__, "--child", key, name, folder]
-            done = subprocess.run(command, stdout=subprocess.PIPE, check=True)
-            row = results[name] = json.loads(done.stdout.splitlines()[-1])
-            memory = f"{row['memory']:.0f}".replace("nan", "-")
-            error = f"{row['error']:.1e}" if "error" in row else "-"
-            print(f"  {name:<34}{row['time']:>10.3f}{memory:>13}   {error}")
+        results = measure(key, job, folder)
+    for name, row in results.items():
+        memory = f"{row['memory']:.0f}".replace("nan", "-")
+        error = f"{row['error']:.1e}" if "error" in row else "-"
+        print(f"  {name:<34}{row['time']:>10.3f}{memory:>13}   {error}")
     met = []
     for label, value, low, high in job.targets(results):
         met.append(low <= value <= high)
@@ -77,7 +120,7 @@ def main() -> int:
     args = parser.parse_args()
     if args.child:
         key, name, folder = args.jobs
-        print(json.dumps(measure(JOBS[key], name, Path(folder))))
+        serve(JOBS[key], name, Path(folder))
         return 0
     if unknown := set(args.jobs) - set(JOBS):
         parser.error(

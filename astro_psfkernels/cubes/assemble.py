@@ -11,7 +11,7 @@ import numpy as np
 from .._errors import InputError, about, warn
 from .._limits import MAX_PIXELS_IN_MEMORY
 from .._options import option
-from ..matching import tiles
+from ..matching import scheduling, tiles
 from .plan import BandPlan, CubePlan
 from .regrid import Regridder
 
@@ -101,7 +101,7 @@ def _planes_in_memory(
             )
         with about(band.input.image.name):
             result = _run_band(band, memory, lazy=False)
-            arrays = tiles.compute(
+            arrays = scheduling.compute(
                 [result.data, result.coverage(), result.sigma], progress
             )
             data[number], coverage[number] = arrays[:2]

@@ -17,7 +17,7 @@ from .._errors import InputError, collecting, lines_of
 from .._options import Caller, called_as
 from ..instruments.catalogue import cameras_by_key, name_key
 from ..instruments.lookup import get_psf
-from ..matching import tiles
+from ..matching import scheduling
 from ..models.placed import Placed
 from ..storage.names import PathLike, files_named, require_kind
 from ..storage.opening import open_fits
@@ -166,7 +166,11 @@ def _run(
 def _build(job: _Job, drafts: Path, memory: float | None) -> Outcome:
     options: dict[str, Any] = job.options | job.rows.grid | {"memory": memory}
     try:
-        with collecting() as remarks, called_as(Caller.TABLE), tiles.in_this_thread():
+        with (
+            collecting() as remarks,
+            called_as(Caller.TABLE),
+            scheduling.in_this_thread(),
+        ):
             cube = make_cube(job.rows.bands, **options)
             label_cube(cube, OBJECT=job.name, PSFBATCH=job.fingerprint)
             cube.write(draft := drafts / job.path.name, overwrite=True)

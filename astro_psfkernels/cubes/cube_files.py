@@ -13,7 +13,7 @@ from ..io.units import parse_unit
 from ..io.wcs_cards import cards_of, wcs_from_header
 from ..io.writing import extension_header, record_beam, unit_cards
 from ..kernels.psf_records import TARGET, load_psf, name_psf, psf_extensions
-from ..matching import tiles
+from ..matching import scheduling
 from ..models.placed import Placed
 from ..storage.names import PathLike, encode, new_header, require_kind
 from ..storage.opening import native, open_fits
@@ -48,7 +48,7 @@ def write(cube: ImageCube, path: PathLike, overwrite: bool, progress: bool) -> N
         extensions.append(fits.ImageHDU(cube._correlation, name="NOISECOR"))
     images.append((cube.coverage, extension_header("COVERAGE", frame, {})))
     extensions += psf_extensions(TARGET, psf, planar=True)
-    fill = partial(tiles.store, progress=progress)
+    fill = partial(scheduling.store, progress=progress)
     write_fits(
         path, images, extensions, overwrite=overwrite, inputs=cube._files, fill=fill
     )

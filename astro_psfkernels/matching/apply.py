@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
@@ -13,7 +14,7 @@ from astropy.io import fits
 from .._errors import InputError, warn
 from ..io.fits_input import IMAGE_KIND
 from ..io.image import Image
-from ..io.pixels import NO_DATA, Index
+from ..io.pixels import NO_DATA, Index, Pixels
 from ..io.units import is_per_beam
 from ..io.writing import carried_over, record_beam, spelling_in
 from ..kernels import files as kernel_files
@@ -32,7 +33,11 @@ from .run import Plan
 from .settings import Settings
 from .sky_check import indices_checked
 
+# A plane of fewer pixels is too small to share out, so each thread takes whole ones.
 _SMALL_PLANE = 2**20
+# With fewer than this, threads would only wait for the interpreter.
+_TINY_PLANE = 2**14
+# About this many planes of a spectral cube are searched for faults.
 _PLANES_INSPECTED = 16
 
 
@@ -114,19 +119,7 @@ def _run(
 ) -> dict[Index, tiles.Result]:
     pixels, widest = image.pixels, max(plans.values(), key=lambda plan: plan.radius)
     if not pixels.is_lazy and tiles.fits_whole(widest, memory, len(pixels.indices)):
-        # Small planes are too small to share out, so each thread takes whole ones.
-        is_small = (
-            widest.pixels_read(max(widest.shape)) < _SMALL_PLANE and len(plans) > 1
-        )
-        workers = widest.workers if is_small else 1
-        results = in_parallel(
-            lambda i: tiles.run_whole(
-                replace(plans[i], workers=1) if is_small else plans[i], pixels.plane(i)
-            ),
-            list(plans),
-            workers,
-        )
-        return dict(zip(plans, results, strict=True))
+        return _run_whole(pixels, plans, widest)
     if memory is None:
         tiling = tiles.tiling_like(widest, pixels.chunk_shape)
     else:
@@ -137,6 +130,21 @@ def _run(
         )
         for i, plan in plans.items()
     }
+
+
+def _run_whole(
+    pixels: Pixels, plans: Mapping[Index, Plan], widest: Plan
+) -> dict[Index, tiles.Result]:
+    threads = 1
+    if len(plans) > 1 and widest.pixels_read(max(widest.shape)) < _SMALL_PLANE:
+        plans = {index: replace(plan, workers=1) for index, plan in plans.items()}
+        threads = widest.workers if math.prod(widest.shape) >= _TINY_PLANE else 1
+    results = in_parallel(
+        lambda index: tiles.run_whole(plans[index], pixels.plane(index)),
+        list(plans),
+        threads,
+    )
+    return dict(zip(plans, results, strict=True))
 
 
 def _joined(planes: Mapping[Index, Any], shape: tuple[int, ...], blank: float) -> Any:

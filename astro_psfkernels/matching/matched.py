@@ -17,7 +17,7 @@ from ..io.pixels import is_lazy
 from ..kernels.kernel import MatchingKernel, public_kernel
 from ..models.base import PSFModel
 from ..storage.names import PathLike
-from . import matched_files, tiles
+from . import matched_files, scheduling, tiles
 from .matched_files import Contents
 from .record import Record, without_noise
 from .slicing import basic_keys, wcs_of_part
@@ -248,7 +248,9 @@ class MatchedImage(CCDData):
         self._settle()
         sigma = self.uncertainty and self.uncertainty.array
         arrays = self.data, sigma, self.coverage, self._mask
-        done = dict(zip(map(id, arrays), tiles.compute(arrays, progress), strict=True))
+        done = dict(
+            zip(map(id, arrays), scheduling.compute(arrays, progress), strict=True)
+        )
         wcs = self.wcs and self.wcs.deepcopy()
         return self._derived(lambda array: done[id(array)], self._record, wcs)
 

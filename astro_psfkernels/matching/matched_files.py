@@ -24,7 +24,7 @@ from ..models.placed import Placed
 from ..storage.names import PathLike, decode, encode, require_kind
 from ..storage.opening import HDU, native, open_fits
 from ..storage.saving import write_fits
-from . import tiles
+from . import scheduling
 from .record import Record, read_planes
 
 # The cards of one kernel, which do not hold for a plane that had another.
@@ -88,7 +88,7 @@ def write(contents: Contents, path: PathLike, overwrite: bool, progress: bool) -
             extensions.append(correlation_hdu(correlations, record.planes.shape))
     if contents.coverage is not None:
         images.append((contents.coverage, extension_header("COVERAGE", grid_cards, {})))
-    fill = partial(tiles.store, progress=progress)
+    fill = partial(scheduling.store, progress=progress)
     write_fits(
         path, images, extensions, overwrite=overwrite, inputs=record.files, fill=fill
     )

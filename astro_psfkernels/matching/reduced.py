@@ -159,7 +159,7 @@ class ReducedPlan(_CoarsePlan):
         result = grid.evaluated(self._coarse_result(share, light), places)
         own = self._less_sky(patch)
         if not patch.valid.all():
-            own = fill.fill_holes(own, patch.valid, self.cell)
+            own = fill.fill_holes(own, patch.valid, self.cell, None, self.workers)
         remarks = inspect(self.name, patch, own, result, self.expectation)
         del own
         variance = None

@@ -133,9 +133,8 @@ class Plan:
             return self._blank(patch, lattice, coverage)
         data = self._less_sky(patch)
         if not patch.valid.all():
-            data = fill.fill_holes(
-                data, patch.valid, self.cell, self._cell_means(pixels, patch)
-            )
+            means = self._cell_means(pixels, patch)
+            data = fill.fill_holes(data, patch.valid, self.cell, means, self.workers)
         if self.stencil:
             result = convolve.convolve(
                 data,

@@ -5,9 +5,8 @@ from __future__ import annotations
 import math
 import threading
 import uuid
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
-from contextvars import ContextVar
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
 from itertools import accumulate, pairwise
@@ -16,25 +15,25 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from .._errors import InputError, holding, warn
+from .._errors import InputError, warn
 from .._limits import MAX_PIXELS_IN_MEMORY
 from .._options import option
 from ..io.pixels import Box, Pixels, box_shape, is_lazy
-from ..storage.saving import fill_now
 from .checks import Remarks
 from .run import Products
 
 # Tiles in hand at once on one machine. Each uses every core for its FFTs.
-_AT_ONCE = 2
+AT_ONCE = 2
 # What the interpreter and the libraries take from a budget, at most.
 _RESERVE = 3e8
 # Tiles that convolve more than the first of these times their own pixels are made
 # larger, and run one at a time. Past the second they deserve a warning, in a job that
 # convolves so many pixels.
-_OVERLAPPING, _WASTEFUL, _LONG_JOB = 2.5, 8, 2e8
-_TASK_NAME = "tile"
+_OVERLAPPING = 2.5
+_WASTEFUL = 8
+_LONG_JOB = 2e8
+TASK_NAME = "tile"
 _ONE_AT_A_TIME = threading.Lock()
-_SCHEDULER: ContextVar[dict[str, Any] | None] = ContextVar("scheduler", default=None)
 
 
 class Job(Protocol):
@@ -133,7 +132,7 @@ def tiling_within(job: Job, memory: float, largest: float = math.inf) -> Tiling:
         return count * job.pixels_read(side)
 
     least_work = job.pixels_read(max(job.shape))
-    side = side_for(usable(memory) / _AT_ONCE)
+    side = side_for(usable(memory) / AT_ONCE)
     if side and work(side) <= _OVERLAPPING * least_work:
         return Tiling((side, side))
     needed = job.cost(8 * unit)
@@ -166,7 +165,7 @@ def task_on(windows: Sequence[Pixels], work: Callable[..., Any], *others: Any) -
     ]
     call = partial(_with_computed, work, bare, len(others))
     return dask.delayed(call, pure=False, traverse=False)(
-        *others, *lazy, dask_key_name=f"{_TASK_NAME}-{uuid.uuid4().hex}"
+        *others, *lazy, dask_key_name=f"{TASK_NAME}-{uuid.uuid4().hex}"
     )
 
 
@@ -244,48 +243,3 @@ def _coverage(alone: bool, result: Result) -> np.ndarray:
 def ready(array: Any) -> Any:
     """Stand for the function that makes a product, when it is made already."""
     return array
-
-
-@contextmanager
-def running(progress: bool) -> Iterator[dict[str, Any]]:
-    """Yield the options for ``compute`` that keep Dask within the memory budget."""
-    import dask
-
-    from .progress import TimeLeft
-
-    options = _SCHEDULER.get()
-    if options is None:
-        # A scheduler that the user chose, such as a cluster, is theirs to size.
-        chosen = dask.config.get("scheduler", None)
-        options = {} if chosen else {"num_workers": _AT_ONCE}
-    with TimeLeft(_TASK_NAME) if progress else nullcontext():
-        # Optimising each product's graph by itself would give each its own read.
-        yield options | {"optimize_graph": False}
-
-
-def in_this_thread() -> AbstractContextManager[object]:
-    """Compute tiles here, for work that is itself a Dask task."""
-    return holding(_SCHEDULER, {"scheduler": "synchronous"})
-
-
-def compute(arrays: Sequence[Any], progress: bool) -> tuple[Any, ...]:
-    """Return arrays in memory, computing together any that are Dask arrays."""
-    if not any(map(is_lazy, arrays)):
-        return tuple(arrays)
-    import dask
-
-    with running(progress) as options:
-        return dask.compute(*arrays, **options)
-
-
-def store(arrays: Sequence[Any], slots: Sequence[Any], progress: bool) -> None:
-    """Write arrays into a file's slots or into other arrays, tile by tile."""
-    if not any(map(is_lazy, arrays)):
-        fill_now(arrays, slots)
-        return
-    import dask.array as da
-
-    with running(progress) as options:
-        da.store(
-            [da.asarray(array) for array in arrays], list(slots), lock=False, **options
-        )

@@ -15,10 +15,13 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy import ndimage
 
+from .threads import in_strips
+
 # How many cells away a continued value can depend on.
 REACH = 3
 # A cell is this share of a kernel's radius, or at least this many pixels.
-_CELL_SHARE, _SMALLEST_CELL = 1 / 8, 16
+_CELL_SHARE = 1 / 8
+_SMALLEST_CELL = 16
 
 
 def cell_size(radius: int, shape: tuple[int, ...]) -> int:
@@ -44,26 +47,52 @@ def cell_means(total: np.ndarray, count: np.ndarray) -> np.ndarray:
 
 
 def fill_holes(
-    data: np.ndarray, valid: np.ndarray, cell: int, means: np.ndarray | None = None
+    data: np.ndarray,
+    valid: np.ndarray,
+    cell: int,
+    means: np.ndarray | None = None,
+    workers: int = 1,
 ) -> np.ndarray:
     """Return a copy of ``data`` with the invalid pixels filled. Some must be valid."""
-    filled = np.where(valid, data, data.dtype.type(0))
-    coarse = _pyramid(_halve(filled), _halve(valid.view(np.uint8)), 2, cell, means)
-    holes = ~valid
-    np.copyto(filled, _double(coarse, data.shape), where=holes)
-    # Relaxing the rim follows the slope of a star through a few bad pixels.
+    filled, holes = np.empty(data.shape, data.dtype), ~valid
+    half = [math.ceil(side / 2) for side in data.shape]
+    total, count = np.empty(half, data.dtype), np.empty(half, np.uint8)
+
+    def sum_pairs(start: int, stop: int) -> None:
+        rows = slice(2 * start, 2 * stop)
+        filled[rows] = data[rows]
+        np.copyto(filled[rows], 0, where=holes[rows])
+        total[start:stop] = _halve(filled[rows])
+        count[start:stop] = _halve(valid[rows].view(np.uint8))
+
+    def fill_pairs(start: int, stop: int) -> None:
+        rows, first = slice(2 * start, 2 * stop), max(start - 1, 0)
+        own = filled[rows]
+        smooth = _double(coarse[first : stop + 1], data.shape)[2 * (start - first) :]
+        np.copyto(own, smooth[: len(own)], where=holes[rows])
+
+    # The full-size passes go by strips of pairs of rows, which stay in the cache.
+    in_strips(sum_pairs, half[0], 2 * data.shape[1], workers)
+    coarse = _pyramid(total, count, 2, cell, means)
+    in_strips(fill_pairs, half[0], 2 * data.shape[1], workers)
+    _relax_rim(filled, valid)
+    return filled
+
+
+def _relax_rim(filled: np.ndarray, valid: np.ndarray) -> None:
+    """Follow the slope of a star through a few bad pixels."""
     touches = np.zeros_like(valid)
     touches[1:] |= valid[:-1]
     touches[:-1] |= valid[1:]
     touches[:, 1:] |= valid[:, :-1]
     touches[:, :-1] |= valid[:, 1:]
-    y, x = np.divmod(np.flatnonzero(touches & holes), data.shape[1])
-    up, down = np.maximum(y - 1, 0), np.minimum(y + 1, data.shape[0] - 1)
-    left, right = np.maximum(x - 1, 0), np.minimum(x + 1, data.shape[1] - 1)
+    ny, nx = filled.shape
+    y, x = np.divmod(np.flatnonzero(touches & ~valid), nx)
+    up, down = np.maximum(y - 1, 0), np.minimum(y + 1, ny - 1)
+    left, right = np.maximum(x - 1, 0), np.minimum(x + 1, nx - 1)
     for _ in range(2):
         vertical = filled[up, x] + filled[down, x]
         filled[y, x] = (vertical + (filled[y, left] + filled[y, right])) / 4
-    return filled
 
 
 def _pyramid(
@@ -83,11 +112,10 @@ def _pyramid(
 
 def _halve(array: np.ndarray) -> np.ndarray:
     """Sum blocks of 2 x 2."""
-    rows = array[::2].copy()
-    rows[: len(array) // 2] += array[1::2]
-    blocks = rows[:, ::2].copy()
-    blocks[:, : array.shape[1] // 2] += rows[:, 1::2]
-    return blocks
+    if len(array) % 2 or array.shape[1] % 2:
+        array = np.pad(array, [(0, side % 2) for side in array.shape])
+    rows = array[::2] + array[1::2]
+    return rows[:, ::2] + rows[:, 1::2]
 
 
 def _double(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

@@ -323,31 +323,34 @@ class RadialStencil(Stencil):
     def _at(self, table: Table, lags: np.ndarray) -> np.ndarray:
         return table(np.hypot(*(a * lags + b * lags[:, None] for a, b in self._matrix)))
 
-    def _raised(self, power: int, floor: float) -> Stencil:
+    def _as_array(self, radius: int) -> ArrayStencil:
+        offsets = np.arange(-radius, radius + 1)
+        return ArrayStencil(self._at(self._values, offsets) * self._area)
+
+    def _raised(self, power: int, floor: float) -> "RadialStencil":
         """Return |K| to a power; the first power is normalised."""
-        radius = self.radius
-        if power == 2 and floor:
-            own = self._values
-            needed = own.x[_last_needed((own.values * own.x) ** 2)]
-            radius = min(math.ceil(needed / self._shortest) + 1, radius)
-        # This has twice the band, so it may be aliased on the pixels.
-        if 2 * self.band > np.pi or not floor:
-            array = self._at(self._values, np.arange(-radius, radius + 1))
-            stencil = ArrayStencil(array * self._area)
-            return stencil.absolute if power == 1 else stencil.exact_square
+        # A product has twice the band.
         grid = Grid(self._values.end, 2 * self._k_max)
         values = np.abs(self._values(grid.r)) ** power
         values *= 1 / grid.integral(values) if power == 1 else self._area
         transform = grid.over_k(grid.forward(values))
-        whole = RadialStencil(grid.over_r(values), transform, self._matrix, floor)
-        return whole.narrowed(radius)
+        return RadialStencil(grid.over_r(values), transform, self._matrix, floor)
 
     def _absolute(self) -> Stencil:
-        return self._raised(1, _COVERAGE_FLOOR)
+        smooth = self._raised(1, _COVERAGE_FLOOR)
+        if smooth.band < np.pi:
+            return smooth.narrowed(self.radius)
+        return self._as_array(self.radius).absolute
 
     def _squared(self, exact: bool) -> Stencil:
-        as_array = exact and self.radius < AFFORDABLE_RADIUS
-        return self._raised(2, 0 if as_array else _VARIANCE_FLOOR)
+        if exact and self.radius < AFFORDABLE_RADIUS:
+            return self._as_array(self.radius).exact_square
+        own = self._values
+        needed = own.x[_last_needed((own.values * own.x) ** 2)]
+        radius = min(math.ceil(needed / self._shortest) + 1, self.radius)
+        if 2 * self.band > np.pi:
+            return self._as_array(radius).exact_square
+        return self._raised(2, _VARIANCE_FLOOR).narrowed(radius)
 
     def autocorrelation(self, step: int, half: int) -> np.ndarray:
         grid = Grid(2 * self._values.end, self._k_max)

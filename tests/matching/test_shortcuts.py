@@ -7,6 +7,7 @@ import dask.array as da
 import numpy as np
 import pytest
 from astropy.wcs import Sip
+from distributed import Client
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
@@ -142,6 +143,18 @@ def test_the_progress_bar_gives_the_time_left(capsys, monkeypatch):
     lines = capsys.readouterr().err.split("\r")
     assert any(line.strip().endswith("s left") for line in lines)
     assert "100% Completed" in lines[-1]
+
+
+def test_so_does_the_one_for_a_cluster(capsys, monkeypatch):
+    monkeypatch.setattr("astro_psfkernels.matching.progress._SELDOM", 0.005)
+    sky = da.ones((1200, 1200), chunks=200)
+    lazy = match_psf(sky, "Gauss 6", source="Gauss 3", pixel_scale=1 * AS)
+    with Client(processes=False, dashboard_address=None, threads_per_worker=1):
+        lazy.write("out.fits", progress=True)
+    lines = capsys.readouterr().err.split("\r")
+    assert any(line.strip().endswith("s left") for line in lines)
+    assert "100% Completed" in lines[-1]
+    assert_allclose(MatchedImage.read("out.fits").data, 1, rtol=1e-6)
 
 
 def test_a_tile_need_not_hold_a_kernel_with_a_sharp_core():
