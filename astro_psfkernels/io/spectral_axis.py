@@ -16,8 +16,8 @@ from ..instruments.catalogue import conventions
 
 _LIGHT_SPEED = 2.99792458e14  # micrometres per second
 _WAVELENGTH_AXES = ("WAVE", "AWAV", "LAMB")
-# The micrometres of the hardest X-rays and of the longest radio waves.
-_SHORTEST, _LONGEST = 1e-9, 3e8
+_SHORTEST = 1e-9  # micrometres: beyond the hardest X-rays
+_LONGEST = 3e8  # micrometres: 1 MHz, below the ionosphere's cut-off
 
 
 def _plausible(microns: float) -> float | None:
@@ -40,10 +40,7 @@ def observed_wavelength(header: fits.Header) -> float | None:
     """Return the micrometres of an image's one spectral pixel, or of its frequency."""
     for axis in "34":
         kind = _cards.word(header, "CTYPE" + axis)[:4]
-        value, step, origin = (
-            _cards.number(header, key + axis) for key in ("CRVAL", "CDELT", "CRPIX")
-        )
-        first = (value or 0) + (step or 0) * (1 - (1 if origin is None else origin))
+        first = _first_value(header, axis)
         named = _cards.text(header, "CUNIT" + axis)
         hertz = _cards.unit_named(named or "Hz", _cards.HERTZ)
         microns = _cards.unit_named(named or "m", _cards.MICRONS)
@@ -52,20 +49,43 @@ def observed_wavelength(header: fits.Header) -> float | None:
         if kind in _WAVELENGTH_AXES and microns:
             return _plausible(first * microns)
     for key in conventions().frequency_cards:
-        value, unit = _cards.measure(header, key, _cards.HERTZ) or (0, None)
+        value, hertz = _cards.measure(header, key, _cards.HERTZ) or (0, None)
         # The standard puts a rest frequency in hertz; others must say.
-        if value > 0 and (unit := unit or key.startswith("REST")):
-            return _plausible(_LIGHT_SPEED / (value * unit))
+        if hertz is None and key.startswith("REST"):
+            hertz = 1.0
+        if value > 0 and hertz:
+            return _plausible(_LIGHT_SPEED / (value * hertz))
     return None
+
+
+def _first_value(header: fits.Header, axis: str) -> float:
+    """Return the coordinate of the first pixel along a linear axis."""
+    reference_value = _cards.number(header, "CRVAL" + axis) or 0
+    reference_pixel = _cards.number(header, "CRPIX" + axis)
+    if reference_pixel is None:
+        return reference_value
+    return reference_value + _step(header, axis) * (1 - reference_pixel)
+
+
+def _step(header: fits.Header, axis: str) -> float:
+    """Return the step along an axis, in any of the standard's forms; 0 if unstated."""
+    cdelt, pc, cd = (
+        _cards.number(header, key)
+        for key in (f"CDELT{axis}", f"PC{axis}_{axis}", f"CD{axis}_{axis}")
+    )
+    # astropy writes a CD matrix as a PC matrix, with every CDELT equal to 1.
+    if pc is not None and cdelt is not None:
+        return pc * cdelt
+    return cd or cdelt or pc or 0.0
 
 
 def frequency_falls(header: fits.Header) -> bool:
     """Tell whether the frequency falls from each plane to the next."""
     for axis in "34":
-        kind = _cards.word(header, "CTYPE" + axis)
-        step = _cards.number(header, f"CD{axis}_{axis}", "CDELT" + axis)
+        kind, step = _cards.word(header, "CTYPE" + axis), _step(header, axis)
         if kind and kind != "STOKES" and step:
-            return (step < 0) == kind.startswith("FREQ")
+            # Along any other spectral axis, frequency falls as the value rises.
+            return step < 0 if kind.startswith("FREQ") else step > 0
     return False
 
 

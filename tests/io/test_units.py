@@ -206,3 +206,21 @@ def test_a_plain_factor_is_a_multiple_of_the_cubes_unit():
         [band(PIXEL / 2, {})], "Gauss 12", unit="Jy/pixel", input_units=[2]
     )
     assert np.nansum(cube.data) == pytest.approx(1, abs=1e-3)
+
+
+@pytest.mark.parametrize("form", ["CDELT", "CD", "PC"])
+def test_kelvins_are_converted_at_the_planes_own_frequency(form):
+    """One plane cut from a cube is at 230 GHz, far from the reference pixel."""
+    plane = hdu(SKY[None] * KELVIN, WCS, BUNIT="K", **beam(8))
+    header = plane.header
+    header.update(WCSAXES=3, CTYPE3="FREQ", CUNIT3="Hz", CRVAL3=220e9, CRPIX3=-99.0)
+    if form == "CD":
+        for key in list(header["PC?_?"]):
+            header.rename_keyword(key, key.replace("PC", "CD"))
+        del header["CDELT?"]
+    steps = {"CDELT": {"CDELT3": 1e8}, "CD": {"CD3_3": 1e8}}
+    header.update(steps.get(form, {"PC3_3": 1e8, "CDELT3": 1.0}))
+    cube = make_cube([plane], "Gauss 12")
+    assert u.isclose(cube.bands["wavelength"][0].to(u.GHz, u.spectral()), 230 * u.GHz)
+    truth = MJY_SR * gaussian(*offsets(cube.wcs), 12)
+    assert np.nanmax(np.abs(cube.data[0] - truth)) < 0.005 * truth.max()
