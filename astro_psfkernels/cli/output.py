@@ -5,14 +5,14 @@ from __future__ import annotations
 import math
 import sys
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TextIO
+
+from astropy.table import Row
 
 from .._errors import lines_of
-from ..cubes.cube import ImageCube
-from ..cubes.photometry import correlations
+from ..cubes.cube import ImageCube, contents_of
 from ..kernels.kernel import MatchingKernel, solution_of
 from ..models.placed import Placed
-from ..numerics.correlation import Correlation
 
 _STYLES = {
     "D": ".3f",
@@ -24,7 +24,8 @@ _STYLES = {
     "offset E": ".3f",
     "offset N": ".3f",
 }
-_BY_STARS = {
+# The headings of the columns that a cube has only if its stars were measured.
+_STAR_COLUMNS = {
     "star residual": "star_residual",
     "offset E": "offset_east",
     "offset N": "offset_north",
@@ -36,7 +37,7 @@ def _plain(value: object) -> str:
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(value))
 
 
-def say(text: object, stream: Any = None) -> None:
+def say(text: object, stream: TextIO | None = None) -> None:
     """Print a line, whatever the terminal's encoding."""
     stream = stream or sys.stdout
     encoding = getattr(stream, "encoding", None) or "utf-8"
@@ -55,31 +56,31 @@ def complain(kind: str, message: object) -> None:
         say(f"  {line}", sys.stderr)
 
 
-def _cell(heading: str, value: Any) -> str:
-    if isinstance(value, float):
-        return (
-            "unknown"
-            if math.isnan(value)
-            else format(value, _STYLES.get(heading, ".4g"))
-        )
-    return _plain(value)
+def _cell(heading: str, value: object) -> str:
+    if not isinstance(value, float):
+        return _plain(value)
+    if math.isnan(value):
+        return "unknown"
+    return format(value, _STYLES.get(heading, ".4g"))
 
 
-def table(rows: Sequence[Mapping[str, Any]]) -> None:
+def table(rows: Sequence[Mapping[str, object]]) -> None:
     """Print rows under their keys."""
-    lines = [list(rows[0]), *([_cell(*item) for item in row.items()] for row in rows)]
+    lines = [list(rows[0])]
+    for row in rows:
+        lines.append([_cell(heading, value) for heading, value in row.items()])
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     for line in lines:
         say("  ".join(c.ljust(w) for c, w in zip(line, widths, strict=True)).rstrip())
 
 
-def facts(items: Mapping[str, Any]) -> None:
+def facts(items: Mapping[str, object]) -> None:
     """Print one thing's properties."""
     for name, value in items.items():
         say(f"  {name:<20}{_cell(name, value)}")
 
 
-def kernel_row(kernel: MatchingKernel) -> dict[str, Any]:
+def kernel_row(kernel: MatchingKernel) -> dict[str, object]:
     """Return a kernel's line of a table."""
     solution = solution_of(kernel)
     return {
@@ -94,35 +95,44 @@ def kernel_row(kernel: MatchingKernel) -> dict[str, Any]:
     }
 
 
-def band_rows(cube: ImageCube) -> list[dict[str, Any]]:
+def band_rows(cube: ImageCube) -> list[dict[str, object]]:
     """Return the lines of a cube's table."""
+    contents = contents_of(cube)
     return [
-        {
-            "band": band["name"],
-            "source": band["source"].partition(" drizzled")[0],
-            "D": band["D"],
-            **{h: band[c] for h, c in _BY_STARS.items() if c in band.colnames},
-            "PSF error": band["source_error"],
-            "D_2d": band["D_2d"],
-            "W-": band["W_minus"],
-            "errors": _errors(band, correlation),
-            "safety": band["safety"],
-        }
-        for band, correlation in zip(cube.bands, correlations(cube), strict=True)
+        _band_row(band, contents.has_errors(number))
+        for number, band in enumerate(cube.bands)
     ]
 
 
-def _errors(band: Any, correlation: Correlation) -> str:
+def _band_row(band: Row, has_errors: bool) -> dict[str, object]:
+    from_stars = {
+        heading: band[column]
+        for heading, column in _STAR_COLUMNS.items()
+        if column in band.colnames
+    }
+    return {
+        "band": band["name"],
+        "source": band["source"].partition(" drizzled")[0],  # to fit on one line
+        "D": band["D"],
+        **from_stars,
+        "PSF error": band["source_error"],
+        "D_2d": band["D_2d"],
+        "W-": band["W_minus"],
+        "errors": _origin_of_errors(band) if has_errors else "none",
+        "safety": band["safety"],
+    }
+
+
+def _origin_of_errors(band: Row) -> str:
     """Return in a word or two where a band's errors come from."""
-    if math.isnan(correlation.values.sum()):
-        return "none"
-    if "errors measured" in band["notes"]:
+    # A cube's file records this only in the notes that matching.sky_check writes.
+    notes, factor = band["notes"], band["noise_factor"]
+    if "errors measured" in notes:
         return "measured"
-    if "errors raised" in band["notes"] or "errors scaled" in band["notes"]:
+    if "errors raised" in notes or "errors scaled" in notes:
         # Correlation can raise an aperture's error and leave a pixel's as it was.
-        is_same = round(band["noise_factor"], 2) == 1
-        return "own, correlated" if is_same else f"own x {band['noise_factor']:.2f}"
-    return "own" if "errors kept" in band["notes"] else "own, unchecked"
+        return "own, correlated" if round(factor, 2) == 1 else f"own x {factor:.2f}"
+    return "own" if "errors kept" in notes else "own, unchecked"
 
 
 def cube_summary(cube: ImageCube) -> str:

@@ -5,9 +5,9 @@ from __future__ import annotations
 import re
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
+from astropy.io import fits
 
 from .. import _checks
 from .._errors import InputError
@@ -20,20 +20,23 @@ from ..matching.record import PlaneRecord, Record, recorded_noise
 from ..models.placed import Placed
 from ..storage.names import PathLike, encode, new_header
 from ..storage.saving import check_output
-from .photometry import band_units, correlations
+from .contents import CubeContents
 from .pixel_table import require_errors
 
-if TYPE_CHECKING:
-    from .cube import ImageCube
 
-
-def _contents(cube: ImageCube, number: int) -> Contents:
-    band, unit = cube._bands[number], band_units(cube)[number]
-    correlation = correlations(cube)[number]
-    has_errors = bool(np.isfinite(correlation.values).all())
+def _new_header(cube: CubeContents) -> fits.Header:
     header = new_header(IMAGE_KIND)
-    header.update(cube._cards)
+    header.update(cube.cards)
     header["PSFCORR"] = True, "whether smoothing has correlated the noise"
+    return header
+
+
+def _contents(cube: CubeContents, number: int) -> Contents:
+    band, unit = cube.bands[number], cube.units[number]
+    sigma = correlation = None
+    if cube.uncertainty is not None and cube.has_errors(number):
+        sigma, correlation = cube.uncertainty[number], cube.correlations[number]
+    header = _new_header(cube)
     header["PSFNAME"] = encode(str(band["name"])), "the band's name in its cube"
     if band["camera"]:
         header["PSFBAND"] = str(band["camera"]), "the band"
@@ -44,81 +47,81 @@ def _contents(cube: ImageCube, number: int) -> Contents:
     record_beam(header, Placed(cube.psf))
     notes = tuple(filter(None, str(band["notes"]).split("; ")))
     record_notes(header, notes)
-    noise = recorded_noise(correlation if has_errors else None)
+    noise = recorded_noise(correlation)
     plane = PlaneRecord(str(band["source"]), band["D"], band["W_minus"], noise=noise)
     return Contents(
         data=cube.data[number],
-        sigma=cube.uncertainty[number] if has_errors else None,
+        sigma=sigma,
         coverage=cube.coverage[number],
         unit=unit,
         wcs=cube.wcs.deepcopy(),
         meta=header,
-        record=Record(np.array(plane), cube._files),
+        record=Record(np.array(plane), cube.files),
         target=cube.psf,
         notes=notes,
     )
 
 
-def band_image(cube: ImageCube, number: int) -> MatchedImage:
+def band_image(cube: CubeContents, band: str | int) -> MatchedImage:
     """Return a band, which shares the cube's arrays."""
-    return matched_image(_contents(cube, number))
+    return matched_image(_contents(cube, cube.band_number(band)))
 
 
-def write_bands(cube: ImageCube, folder: PathLike, overwrite: bool) -> list[Path]:
+def write_bands(cube: CubeContents, folder: PathLike, overwrite: bool) -> list[Path]:
     """Write each band to a file named for it, or none if any is in the way."""
     stems = [
-        re.sub(r"[^\w.+-]+", "_", name).strip("._") for name in cube._bands["name"]
+        re.sub(r"[^\w.+-]+", "_", name).strip("._") for name in cube.names
     ]
     if not all(stems) or len({stem.lower() for stem in stems}) < len(stems):
         stems = [f"{number}_{stem}" for number, stem in enumerate(stems, 1)]
     paths = [Path(folder).expanduser() / f"{stem}.fits" for stem in stems]
     paths[0].parent.mkdir(parents=True, exist_ok=True)
     for path in paths:
-        check_output(path, overwrite, cube._files)
+        check_output(path, overwrite, cube.files)
     for number, path in enumerate(paths):
         band_image(cube, number).write(path, overwrite=overwrite)
     return paths
 
 
 def ratio(
-    cube: ImageCube, first: int, second: int, min_snr: float | None
+    cube: CubeContents, a: str | int, b: str | int, min_snr: float | None
 ) -> MatchedImage:
     """Return the image that `ImageCube.ratio` describes."""
-    if first == second:
+    numbers = cube.band_number(a), cube.band_number(b)
+    if numbers[0] == numbers[1]:
         raise InputError("a ratio needs two different bands")
-    above, below = _contents(cube, first), _contents(cube, second)
-    names = [str(cube._bands["name"][number]) for number in (first, second)]
-    lacking = [
-        n for n, each in zip(names, (above, below), strict=True) if each.sigma is None
-    ]
-    kept, cut = below.data != 0, ""
+    numerator, denominator = (_contents(cube, number) for number in numbers)
+    without_errors = [cube.names[n] for n in numbers if not cube.has_errors(n)]
+    title = note = " / ".join(cube.names[number] for number in numbers)
+
+    kept = denominator.data != 0
     if min_snr:
-        require_errors(lacking)
+        require_errors(without_errors)
         limit = _checks.number(min_snr, "min_snr", 0)
-        for each in (above, below):
-            kept &= each.data >= limit * each.sigma
-        cut = f", where both are over {limit:g} sigma"
-    divisor = np.where(kept, below.data, np.nan)
-    values, sigma = above.data / divisor, None
-    if not lacking:
+        for band in (numerator, denominator):
+            kept &= band.data >= limit * band.sigma
+        note += f", where both are over {limit:g} sigma"
+    divisor = np.where(kept, denominator.data, np.nan)
+    values = numerator.data / divisor
+    sigma = None
+    if not without_errors:
         # To first order, for bands whose noise is independent of each other's.
-        sigma = np.hypot(above.sigma, values * below.sigma) / np.abs(divisor)
-    header = new_header(IMAGE_KIND)
-    header.update(cube._cards)
-    header["PSFCORR"] = True, "whether smoothing has correlated the noise"
-    header["PSFRATIO"] = encode(" / ".join(names)), "the bands divided"
-    record_notes(header, notes := (" / ".join(names) + cut,))
-    planes = above.record.known_planes + below.record.known_planes
+        sigma = np.hypot(numerator.sigma, values * denominator.sigma) / np.abs(divisor)
+
+    header = _new_header(cube)
+    header["PSFRATIO"] = encode(title), "the bands divided"
+    record_notes(header, (note,))
+    planes = numerator.record.known_planes + denominator.record.known_planes
     worse = max(planes, key=lambda plane: plane.D)
     return matched_image(
         replace(
-            above,
+            numerator,
             data=values,
             sigma=sigma,
-            coverage=np.minimum(above.coverage, below.coverage),
-            unit=above.unit / below.unit,
+            coverage=np.minimum(numerator.coverage, denominator.coverage),
+            unit=numerator.unit / denominator.unit,
             meta=header,
-            record=Record(np.array(replace(worse, noise=None)), cube._files),
-            notes=notes,
+            record=Record(np.array(replace(worse, noise=None)), cube.files),
+            notes=(note,),
         )
     )

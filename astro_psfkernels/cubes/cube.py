@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -19,8 +20,9 @@ from ..matching.matched import MatchedImage
 from ..models.base import PSFModel
 from ..models.placed import Placed
 from ..storage.names import PathLike, encode
-from . import band_images, band_table, cube_files, photometry, pixel_table
+from . import band_images, band_table, cigale, cube_files, photometry, pixel_table
 from .assemble import Planes
+from .contents import CubeContents
 from .plan import CubePlan
 
 
@@ -67,12 +69,28 @@ class ImageCube:
     background: str | None
     _correlation: np.ndarray | None
     _bands: QTable
-    _unjudged: Sequence[Solution] = ()  # the kernels whose D_2d is not in _bands yet
-    _files: tuple[str, ...] = ()
-    _cards: dict[str, str]  # for the header, such as OBJECT
+    _cards: dict[str, str]
+    _files: tuple[str, ...]
+    _awaiting_D_2d: Sequence[Solution] = ()  # the bands' kernels, until `bands` is read
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         raise TypeError("get an ImageCube from make_cube or ImageCube.read")
+
+    @classmethod
+    def _from_contents(cls, contents: CubeContents) -> Self:
+        cube = cls.__new__(cls)
+        cube.data = contents.data
+        cube.uncertainty = contents.uncertainty
+        cube.coverage = contents.coverage
+        cube.wcs = contents.wcs
+        cube.unit = contents.unit
+        cube.psf = contents.psf
+        cube.background = contents.background
+        cube._bands = contents.bands
+        cube._correlation = contents.noise_correlation
+        cube._cards = dict(contents.cards)
+        cube._files = contents.files
+        return cube
 
     @property
     def bands(self) -> QTable:
@@ -94,9 +112,9 @@ class ImageCube:
         ``shared_stars``, ``star_residual`` and ``refined``.
         """
         # For a measured PSF this one column takes longer than the band did.
-        for row, kernel in zip(self._bands, self._unjudged, strict=False):
+        for row, kernel in zip(self._bands, self._awaiting_D_2d, strict=False):
             row["D_2d"] = kernel.D_2d
-        self._unjudged = ()
+        self._awaiting_D_2d = ()
         return self._bands
 
     @property
@@ -110,7 +128,7 @@ class ImageCube:
         return f"<ImageCube of {count} bands, {nx} x {ny} pixels, at {label}>"
 
     def __getitem__(self, band: str | int) -> MatchedImage:
-        return band_images.band_image(self, photometry.band_number(self, band))
+        return band_images.band_image(contents_of(self), band)
 
     def sed(
         self,
@@ -159,7 +177,7 @@ class ImageCube:
         >>> print(cube.sed((30, 30), 60 * u.arcsec)["flux"].unit)
         Jy
         """
-        return photometry.sed(self, position, radius, background, calibration_error)
+        return photometry.sed(contents_of(self), position, radius, background, calibration_error)
 
     def ratio(
         self, a: str | int, b: str | int, *, min_snr: float | None = 3
@@ -186,8 +204,7 @@ class ImageCube:
         >>> cube = ImageCube.read("psfkernels_demo.fits")
         >>> figure = cube.ratio("MIPS 24", "PACS 160", min_snr=None).plot()
         """
-        first, second = (photometry.band_number(self, key) for key in (a, b))
-        return band_images.ratio(self, first, second, min_snr)
+        return band_images.ratio(contents_of(self), a, b, min_snr)
 
     def to_table(
         self,
@@ -238,17 +255,18 @@ class ImageCube:
         >>> cube.to_table(binning=3, format="cigale", redshift=0.01).colnames[:3]
         ['id', 'redshift', 'galex.NUV']
         """
-        is_cigale = _checks.choice(format, "format", (None, "cigale"))
+        is_cigale = _checks.choice(format, "format", (None, "cigale")) == "cigale"
         if not is_cigale and any(x is not None for x in (redshift, distance, filters)):
             raise InputError(
                 f"redshift, distance and filters are for {option('format', 'cigale')}; "
                 "add that, or leave them out"
             )
+        contents = contents_of(self)
         table = pixel_table.pixel_table(
-            self, "mJy" if is_cigale else unit, binning, min_coverage, min_snr, cut_on
+            contents, "mJy" if is_cigale else unit, binning, min_coverage, min_snr, cut_on
         )
         if is_cigale:
-            return pixel_table.for_cigale(self, table, redshift, distance, filters)
+            return cigale.for_cigale(contents, table, redshift, distance, filters)
         return table
 
     def plot_sed(
@@ -310,7 +328,7 @@ class ImageCube:
         """
         from ..plotting.cubes import plot_cube
 
-        return plot_cube(self, axes, dynamic_range)
+        return plot_cube(contents_of(self), axes, dynamic_range)
 
     def plot_stars(self, axes: Any = None, *, stars: Any = None) -> Any:
         """
@@ -336,7 +354,7 @@ class ImageCube:
         """
         from ..plotting.stars import plot_stars
 
-        return plot_stars(self, axes, stars)
+        return plot_stars(contents_of(self), axes, stars)
 
     def write(
         self,
@@ -368,7 +386,8 @@ class ImageCube:
         >>> ImageCube.read("psfkernels_demo.fits").write("copy.fits")
         """
         _checks.choice(format, "format", (None, "fits"))
-        cube_files.write(self, path, overwrite, progress)
+        complete = replace(contents_of(self), bands=self.bands)  # with D_2d
+        cube_files.write(complete, path, overwrite, progress)
 
     def write_bands(self, folder: PathLike, *, overwrite: bool = False) -> list[Path]:
         """
@@ -394,7 +413,7 @@ class ImageCube:
         >>> cube.write_bands("bands")[0].name
         'GALEX_NUV.fits'
         """
-        return band_images.write_bands(self, folder, overwrite)
+        return band_images.write_bands(contents_of(self), folder, overwrite)
 
     @classmethod
     def read(cls, path: PathLike) -> Self:
@@ -418,26 +437,47 @@ class ImageCube:
         >>> len(ImageCube.read("psfkernels_demo.fits").data)
         5
         """
-        cube = cls.__new__(cls)
-        cube_files.read_into(cube, path)
-        return cube
+        return cls._from_contents(cube_files.read(path))
+
+
+def contents_of(cube: ImageCube) -> CubeContents:
+    """Return a cube as it is now, in the form in which the package works on it."""
+    return CubeContents(
+        data=cube.data,
+        uncertainty=cube.uncertainty,
+        coverage=cube.coverage,
+        wcs=cube.wcs,
+        unit=cube.unit,
+        psf=cube.psf,
+        background=cube.background,
+        bands=cube._bands,
+        noise_correlation=cube._correlation,
+        cards=cube._cards,
+        files=cube._files,
+    )
 
 
 def new_cube(
     plan: CubePlan, planes: Planes, unit: u.UnitBase | None, background: str | None
 ) -> ImageCube:
     """Return the result of a plan as users hold it."""
-    cube = ImageCube.__new__(ImageCube)
-    cube.data, cube.coverage = planes.data, planes.coverage
-    cube.uncertainty, cube._correlation = planes.uncertainty, planes.correlation
-    cube.wcs, cube.psf = plan.grid.own_wcs(), plan.psf
-    cube.unit, cube.background = unit, background
-    cube._bands = band_table.band_table(plan.bands)
-    cube._unjudged, cube._files = [band.kernel for band in plan.bands], plan.files
     names = (band.input.image.description.object_name for band in plan.bands)
-    cube._cards = {}
-    if name := next(filter(None, names), None):
-        label_cube(cube, OBJECT=name)
+    object_name = next(filter(None, names), None)
+    contents = CubeContents(
+        data=planes.data,
+        uncertainty=planes.uncertainty,
+        coverage=planes.coverage,
+        wcs=plan.grid.own_wcs(),
+        unit=unit,
+        psf=plan.psf,
+        background=background,
+        bands=band_table.band_table(plan.bands),
+        noise_correlation=planes.correlation,
+        cards={"OBJECT": encode(object_name)} if object_name else {},
+        files=plan.files,
+    )
+    cube = ImageCube._from_contents(contents)
+    cube._awaiting_D_2d = [band.kernel for band in plan.bands]
     return cube
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import astropy.units as u
 import numpy as np
@@ -15,35 +15,40 @@ from .._errors import InputError, warn
 from .._options import option
 from ..io.calibration import Calibration
 from ..io.pixels import Box, intersection
-from ..io.units import parse_unit
+from ..io.units import power_of
 from ..models.placed import Placed
-from ..numerics.correlation import Correlation
 from ..numerics.sky import level_and_scatter
 from .apertures import Place, places
+from .contents import CubeContents
 from .inputs import relative_error
 
-if TYPE_CHECKING:
-    from .cube import ImageCube
-
 # What stands this many standard deviations out of an annulus is a source.
-_SOURCE = 4
-# The sky is plain to see if it is this many times its own scatter, which is at least
-# this share of it. It matters if it is this share of a flux.
-_PLAIN, _ROUNDING, _MATTERS = 2, 1e-5, 0.1
+_SOURCE_SIGMAS = 4
+# Relative differences this small are the rounding of the convolution, not noise.
+_ROUNDING = 1e-5
+# An annulus may cover no more than this share of its aperture.
+_MAX_OVERLAP = 0.5
+# The sky is plain to see if its level is this many times its own scatter.
+_PLAIN_SKY = 2
+# It is worth a warning if it is this share of an aperture's flux.
+_SKY_THAT_MATTERS = 0.1
+# Its level is judged on planes thinned to this many pixels a side.
 _SAMPLE_SIDE = 300
 
 
 def sed(
-    cube: ImageCube, position: Any, radius: Any, background: Any, calibration: Any
+    cube: CubeContents, position: Any, radius: Any, background: Any, calibration: Any
 ) -> QTable:
     """Return the table that `ImageCube.sed` describes."""
     wanted, are_several = places(
-        cube.wcs, cube.data.shape[1:], position, radius, background
+        cube.wcs, cube.plane_shape, position, radius, background
     )
     sums = [_sums(cube, place) for place in wanted]
-    values = {key: np.concatenate([each[key] for each in sums]) for key in sums[0]}
-    names = np.tile(cube._bands["name"], len(wanted))
-    if (missing := np.isnan(values["flux"])).any():
+    # The rows run through the bands of each place in turn.
+    columns = {key: np.concatenate([each[key] for each in sums]) for key in sums[0]}
+    coverage = columns.pop("coverage")
+    names = np.tile(cube.bands["name"], len(wanted))
+    if (missing := np.isnan(columns["flux"])).any():
         warn(
             f"{', '.join(dict.fromkeys(names[missing]))}: there are missing pixels "
             "here, so the flux is NaN; move or shrink the aperture, or make the cube "
@@ -51,69 +56,73 @@ def sed(
         )
     if background is None:
         _check_sky(cube, wanted, sums)
+    relative_errors = np.tile(_calibration_errors(cube, calibration), len(wanted))
+    if np.isfinite(relative_errors).any():
+        columns["calibration_error"] = relative_errors * np.abs(columns["flux"])
 
     table = QTable()
     if are_several:
-        count = len(cube._bands)
-        table["aperture"] = np.arange(len(wanted)).repeat(count)
-        table["x"], table["y"] = np.repeat([(p.x, p.y) for p in wanted], count, 0).T
+        band_count = len(cube.bands)
+        table["aperture"] = np.arange(len(wanted)).repeat(band_count)
+        table["x"] = np.repeat([place.x for place in wanted], band_count)
+        table["y"] = np.repeat([place.y for place in wanted], band_count)
     table["name"] = names
-    table["wavelength"] = np.tile(cube._bands["wavelength"], len(wanted))
-    relative = np.tile(_calibration_errors(cube, calibration), len(wanted))
-    if np.isfinite(relative).any():
-        values["calibration_error"] = relative * np.abs(values["flux"])
-    coverage = values.pop("coverage")
-    totals = [total for place in wanted for total in _unit_values(cube, place)]
-    units = [total.unit for total in totals]
-    factors = np.array([t.value for t in totals]) * (
-        units[0] if len(set(units)) == 1 else 1
-    )
-    for key, column in values.items():
-        table[key] = column * factors
-    if len(set(units)) > 1:
-        table["unit"] = [unit.to_string() for unit in units]
+    table["wavelength"] = np.tile(cube.bands["wavelength"], len(wanted))
+    unit_fluxes = [flux for place in wanted for flux in _unit_fluxes(cube, place)]
+    _add_flux_columns(table, columns, unit_fluxes)
     table["coverage"] = coverage
     return table
 
 
-def _sums(cube: ImageCube, place: Place) -> dict[str, np.ndarray]:
+def _add_flux_columns(
+    table: QTable, columns: Mapping[str, np.ndarray], unit_fluxes: Sequence[u.Quantity]
+) -> None:
+    """Add sums of pixels as fluxes. Units that differ go in a column of their own."""
+    factors = np.array([flux.value for flux in unit_fluxes])
+    units = [flux.unit for flux in unit_fluxes]
+    has_one_unit = len(set(units)) == 1
+    for key, sums in columns.items():
+        table[key] = sums * factors * units[0] if has_one_unit else sums * factors
+    if not has_one_unit:
+        table["unit"] = [unit.to_string() for unit in units]
+
+
+def _sums(cube: CubeContents, place: Place) -> dict[str, np.ndarray]:
     """Return each band's columns for one place, in the values of its pixels."""
-    box = _around(place, cube.data.shape[1:])
-    source = place.source.on(box)
-    used = source > 0
-    data, coverage = (np.asarray(a[:, *box], float) for a in (cube.data, cube.coverage))
+    box = _around(place, cube.plane_shape)
+    data = np.asarray(cube.data[:, *box], float)
+    coverage = np.asarray(cube.coverage[:, *box], float)
     sigma = np.full(data.shape, np.nan)
     if cube.uncertainty is not None:
         sigma = np.asarray(cube.uncertainty[:, *box], float)
-    sky = np.zeros(data.shape)
-    if place.sky is not None:
-        width = Placed(cube.psf).fwhm / math.sqrt(place.pixel_area)
-        annulus = place.sky.on(box)
-        if (annulus * source).sum() > source.sum() / 2:
-            raise InputError(
-                "the background overlaps the aperture; give an annulus outside it"
-            )
-        sky = source.sum() * np.array([_mean_weights(p, annulus, width) for p in data])
 
-    def totals(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def sum_and_error(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         errors = np.where(weights != 0, sigma * weights, 0)
         variances = [
             correlation.variance_of_sum(each) if np.isfinite(each).all() else np.nan
-            for each, correlation in zip(errors, correlations(cube), strict=True)
+            for each, correlation in zip(errors, cube.correlations, strict=True)
         ]
         return np.where(weights != 0, data * weights, 0).sum((1, 2)), np.sqrt(variances)
 
-    columns = dict(zip(("flux", "error"), totals(source - sky), strict=True))
-    if place.sky is not None:
-        columns["sky"], columns["sky_error"] = totals(sky)
-    return columns | {"coverage": coverage[:, used] @ source[used] / source.sum()}
-
-
-def correlations(cube: ImageCube) -> list[Correlation]:
-    """Return that of each band's noise; NaN for a band without errors."""
-    if cube._correlation is None:
-        return [Correlation(np.full((1, 1), np.nan))] * len(cube._bands)
-    return [Correlation(np.asarray(each, float)) for each in cube._correlation]
+    aperture = place.source.on(box)
+    columns = {}
+    if place.sky is None:
+        columns["flux"], columns["error"] = sum_and_error(aperture)
+    else:
+        annulus = place.sky.on(box)
+        if (annulus * aperture).sum() > _MAX_OVERLAP * aperture.sum():
+            raise InputError(
+                "the background overlaps the aperture; give an annulus outside it"
+            )
+        fwhm = Placed(cube.psf).fwhm / math.sqrt(place.pixel_area)
+        sky_means = np.array([_mean_weights(plane, annulus, fwhm) for plane in data])
+        sky = aperture.sum() * sky_means
+        # As one weighted sum, the error counts the noise that the two have in common.
+        columns["flux"], columns["error"] = sum_and_error(aperture - sky)
+        columns["sky"], columns["sky_error"] = sum_and_error(sky)
+    used = aperture > 0
+    columns["coverage"] = coverage[:, used] @ aperture[used] / aperture.sum()
+    return columns
 
 
 def _around(place: Place, shape: Sequence[int]) -> Box:
@@ -137,7 +146,8 @@ def _mean_weights(plane: np.ndarray, annulus: np.ndarray, fwhm: float) -> np.nda
     if not known.any():
         return np.full(plane.shape, np.nan)
     level, scatter = level_and_scatter(plane[known])
-    sources = known & (plane > level + max(_SOURCE * scatter, _ROUNDING * abs(level)))
+    threshold = level + max(_SOURCE_SIGMAS * scatter, _ROUNDING * abs(level))
+    sources = known & (plane > threshold)
     if sources.any():
         blank = known & (ndimage.distance_transform_edt(~sources) > fwhm)
         known = blank if blank.any() else known & ~sources
@@ -145,7 +155,7 @@ def _mean_weights(plane: np.ndarray, annulus: np.ndarray, fwhm: float) -> np.nda
 
 
 def _check_sky(
-    cube: ImageCube, wanted: Sequence[Place], sums: Sequence[Mapping[str, np.ndarray]]
+    cube: CubeContents, wanted: Sequence[Place], sums: Sequence[Mapping[str, np.ndarray]]
 ) -> None:
     """Warn of the bands whose apertures plainly hold much sky."""
     means = [
@@ -155,15 +165,18 @@ def _check_sky(
     ]
     if not means:
         return
-    step = math.ceil(max(cube.data.shape[1:]) / _SAMPLE_SIDE)
-    planes, shares = np.asarray(cube.data[:, ::step, ::step], float), {}
-    for name, plane, own in zip(
-        cube._bands["name"], planes, np.transpose(means), strict=True
+    step = math.ceil(max(cube.plane_shape) / _SAMPLE_SIDE)
+    planes = np.asarray(cube.data[:, ::step, ::step], float)
+    shares = {}
+    for name, plane, band_means in zip(
+        cube.names, planes, np.abs(means).T, strict=True
     ):
         level, scatter = level_and_scatter(plane[np.isfinite(plane)])
-        is_plain = _ROUNDING * abs(level) < scatter < abs(level) / _PLAIN
-        if is_plain and (matters := abs(level) > _MATTERS * np.abs(own)).any():
-            shares[name] = abs(level) / max(np.abs(own[matters]).min(), abs(level))
+        sky = abs(level)
+        is_plain = _ROUNDING * sky < scatter < sky / _PLAIN_SKY
+        affected = band_means[sky > _SKY_THAT_MATTERS * band_means]
+        if is_plain and affected.size:
+            shares[name] = sky / max(affected.min(), sky)
     if shares:
         listed = ", ".join(f"{name} ({share:.1%})" for name, share in shares.items())
         warn(
@@ -172,9 +185,9 @@ def _check_sky(
         )
 
 
-def _calibration_errors(cube: ImageCube, given: Any) -> np.ndarray:
+def _calibration_errors(cube: CubeContents, given: Any) -> np.ndarray:
     """Return each band's relative error of calibration; NaN where there is none."""
-    errors = np.array(cube._bands["calibration_error"], float)
+    errors = np.array(cube.bands["calibration_error"], float)
     if given is None:
         return errors
     if not isinstance(given, Mapping):
@@ -186,52 +199,30 @@ def _calibration_errors(cube: ImageCube, given: Any) -> np.ndarray:
         given = dict(enumerate(given if np.ndim(given) else [given] * len(errors)))
     for key, value in given.items():
         if value is not None:
-            errors[band_number(cube, key)] = relative_error(value)
+            errors[cube.band_number(key)] = relative_error(value)
     return errors
 
 
-def band_number(cube: ImageCube, key: str | int) -> int:
-    """Return the place of a band that is given by its name or its place."""
-    names = [str(name) for name in cube._bands["name"]]
-    if isinstance(key, int | np.integer):
-        return range(len(names))[key]
-    words = str(key).upper().split()
-    for is_meant in (
-        lambda name: name == key,
-        lambda name: name.upper().split() == words,
-        lambda name: name.upper().split()[-1:] == words,
-    ):
-        if len(found := [n for n, name in enumerate(names) if is_meant(name)]) == 1:
-            return found[0]
-    raise NoSuchBand(f"the cube has no band {key!r}; choose from {', '.join(names)}")
-
-
-class NoSuchBand(InputError, KeyError):
-    """Can be caught as a missing key is."""
-
-    __str__ = InputError.__str__
-
-
-def band_units(cube: ImageCube) -> list[u.UnitBase]:
-    return [cube.unit or parse_unit(text) for text in cube._bands["unit"]]
-
-
-def _unit_values(cube: ImageCube, place: Place) -> list[u.Quantity]:
+def _unit_fluxes(cube: CubeContents, place: Place) -> list[u.Quantity]:
     """Return what a pixel of value 1 adds to each band's flux."""
     if place.is_pixel:
-        return [1 * unit for unit in band_units(cube)]
+        return [1 * unit for unit in cube.units]
     return pixel_fluxes(cube, place.pixel_area)
 
 
-def pixel_fluxes(cube: ImageCube, pixel_area: float) -> list[u.Quantity]:
+def pixel_fluxes(cube: CubeContents, pixel_area: float) -> list[u.Quantity]:
     """Return the flux in a pixel whose value is 1, for each band."""
-    beams = zip(cube._bands["beam_area"], band_units(cube), strict=True)
-    return [_total(Calibration(pixel_area, beam), unit) for beam, unit in beams]
+    return [
+        _pixel_flux(Calibration(pixel_area, beam_area), unit)
+        for beam_area, unit in zip(cube.bands["beam_area"], cube.units, strict=True)
+    ]
 
 
-def _total(calibration: Calibration, unit: u.UnitBase) -> u.Quantity:
-    total = calibration.brightness(unit)[0] * calibration.pixel_area * u.arcsec**2
-    if total.unit.is_equivalent(u.Jy):
-        return total.to(u.Jy)
-    per_sr = dict(zip(total.unit.bases, total.unit.powers, strict=True)).get(u.sr) == -1
-    return total.to(total.unit * u.sr / u.arcsec**2) if per_sr else total
+def _pixel_flux(calibration: Calibration, unit: u.UnitBase) -> u.Quantity:
+    brightness, _ = calibration.brightness(unit)
+    flux = brightness * calibration.pixel_area * u.arcsec**2
+    if flux.unit.is_equivalent(u.Jy):
+        return flux.to(u.Jy)
+    if power_of(flux.unit, u.sr) == -1:  # cancel it against the square arcseconds
+        return flux.to(flux.unit * u.sr / u.arcsec**2)
+    return flux

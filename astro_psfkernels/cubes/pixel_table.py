@@ -4,33 +4,29 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
 
 import astropy.units as u
 import numpy as np
-from astropy.table import QTable, Table
+from astropy.table import QTable
 
 from .. import _checks
 from .._errors import InputError, warn
 from .._limits import MAX_PIXELS_IN_MEMORY
 from .._options import option
-from ..instruments.catalogue import camera_named
 from ..io.geometry import PixelGrid, to_sky
 from ..io.units import as_unit
 from ..numerics.correlation import Correlation
-from .photometry import band_number, correlations, pixel_fluxes
-
-if TYPE_CHECKING:
-    from .cube import ImageCube
+from .contents import CubeContents
+from .photometry import pixel_fluxes
 
 # Bins up to this many pixels a side have their errors worked out all at once.
 _SMALL_BIN = 16
 
 
 def pixel_table(
-    cube: ImageCube,
-    unit: Any,
+    cube: CubeContents,
+    unit: str | u.UnitBase | u.Quantity,
     binning: int,
     min_coverage: float,
     min_snr: float | None,
@@ -45,25 +41,28 @@ def pixel_table(
         )
     if count * ny * nx > MAX_PIXELS_IN_MEMORY:
         raise InputError("the cube is too large for a table; make one of a part of it")
-    names = [str(name) for name in cube._bands["name"]]
-    keys = [cut_on] if isinstance(cut_on, str) else names if cut_on is None else cut_on
-    judged = [band_number(cube, key) for key in keys]
+    names = cube.names
+    if cut_on is None:
+        cut_on = names
+    elif isinstance(cut_on, str):
+        cut_on = [cut_on]
+    cut_bands = [cube.band_number(key) for key in cut_on]
     wanted = as_unit(unit, "unit")
     factors = _factors(cube, wanted)
 
     flux = _bins(cube.data, binning).sum(-1) * factors[:, None]
     error = np.full(flux.shape, np.nan)
     if cube.uncertainty is not None:
-        pairs = zip(_bins(cube.uncertainty, binning), correlations(cube), strict=True)
+        pairs = zip(_bins(cube.uncertainty, binning), cube.correlations, strict=True)
         error = np.array([_errors(*pair) for pair in pairs]) * factors[:, None]
-    coverage = _bins(cube.coverage, binning).mean(-1)[judged].min(0)
+    coverage = _bins(cube.coverage, binning).mean(-1)[cut_bands].min(0)
     kept = np.isfinite(flux).any(0)
     if _checks.number(min_coverage, "min_coverage", 0) > 0:
-        kept &= (coverage >= min_coverage) & np.isfinite(flux[judged]).all(0)
+        kept &= (coverage >= min_coverage) & np.isfinite(flux[cut_bands]).all(0)
     if min_snr:
-        require_errors([names[n] for n in judged if np.isnan(error[n]).all()])
+        require_errors([names[n] for n in cut_bands if np.isnan(error[n]).all()])
         limit = _checks.number(min_snr, "min_snr", 0)
-        kept &= (flux[judged] >= limit * error[judged]).all(0)
+        kept &= (flux[cut_bands] >= limit * error[cut_bands]).all(0)
     if not kept.any():
         warn(
             "no pixel passes the cuts in every band; name fewer with "
@@ -95,10 +94,11 @@ def require_errors(lacking: Sequence[str]) -> None:
         )
 
 
-def _factors(cube: ImageCube, unit: u.UnitBase) -> np.ndarray:
+def _factors(cube: CubeContents, unit: u.UnitBase) -> np.ndarray:
+    """Return the flux, in ``unit``, of a pixel whose value is 1, for each band."""
     area = PixelGrid.from_wcs(cube.wcs, cube.data.shape, "the cube").pixel_area
     factors = []
-    for band, flux in zip(cube._bands, pixel_fluxes(cube, area), strict=True):
+    for band, flux in zip(cube.bands, pixel_fluxes(cube, area), strict=True):
         wavelength = band["wavelength"]
         rules = u.spectral_density(wavelength) if np.isfinite(wavelength) else []
         if not flux.unit.is_equivalent(unit, rules):
@@ -111,9 +111,10 @@ def _factors(cube: ImageCube, unit: u.UnitBase) -> np.ndarray:
     return np.array(factors)
 
 
-def _bins(planes: Any, side: int) -> np.ndarray:
+def _bins(planes: np.ndarray, side: int) -> np.ndarray:
     """Return the pixels of each whole bin, by (band, bin, pixel)."""
-    count, rows, columns = len(planes), *(n // side for n in planes.shape[1:])
+    count, ny, nx = planes.shape
+    rows, columns = ny // side, nx // side
     whole = np.asarray(planes[:, : rows * side, : columns * side], float)
     blocks = whole.reshape(count, rows, side, columns, side).swapaxes(2, 3)
     return blocks.reshape(count, rows * columns, side**2)
@@ -128,62 +129,6 @@ def _errors(sigma: np.ndarray, correlation: Correlation) -> np.ndarray:
         )
     y, x = np.divmod(np.arange(side**2), side)
     by_lag = correlation.at(1, side)
-    between = by_lag[side + y - y[:, None], side + x - x[:, None]]
-    return np.sqrt(np.maximum((sigma @ between * sigma).sum(1), 0))
-
-
-def for_cigale(
-    cube: ImageCube,
-    table: QTable,
-    redshift: float | None,
-    distance: u.Quantity | None,
-    filters: Mapping[str, str] | None,
-) -> Table:
-    """
-    Return a table of pixels as CIGALE reads it.
-
-    The columns are those that pcigale's session/configuration.py describes.
-    """
-    if distance is None and not redshift:
-        raise InputError(
-            f"CIGALE puts an object at redshift 0 at 10 pc; give {option('redshift')} "
-            f"or {option('distance')}"
-        )
-    ids = [f"x{x:g}_y{y:g}" for x, y in zip(table["x"], table["y"], strict=True)]
-    result = Table({"id": np.array(ids, str)})
-    result["redshift"] = np.full(len(ids), _checks.number(redshift or 0, "redshift", 0))
-    if distance is not None:
-        if not (
-            isinstance(distance, u.Quantity)
-            and distance.unit.is_equivalent(u.Mpc)
-            and distance > 0
-        ):
-            raise InputError(
-                f"distance must be a length, such as 8.6 Mpc; got {distance!r}"
-            )
-        result["distance"] = np.full(len(ids), distance.to_value(u.Mpc))
-    given = {band_number(cube, key): name for key, name in (filters or {}).items()}
-    unknown = []
-    for number, band in enumerate(cube._bands):
-        name = str(band["name"])
-        column = given.get(number) or _cigale_filter(str(band["camera"]) or name)
-        if not column:
-            unknown.append(column := "_".join(name.split()))
-        if column in result.colnames:
-            raise InputError(
-                f"two bands are both {column}; name one with {option('filters')}"
-            )
-        result[column] = table[name].to_value(u.mJy)
-        if np.isfinite(errors := table[f"{name}_err"].to_value(u.mJy)).any():
-            result[f"{column}_err"] = errors
-    if unknown:
-        warn(
-            f"CIGALE's names for {', '.join(unknown)} are not known here, and it skips "
-            f"columns that it does not know; give them with {option('filters')}"
-        )
-    return result
-
-
-def _cigale_filter(band: str) -> str:
-    camera = camera_named(band)
-    return camera.cigale.format(camera.band_name.split()[-1]) if camera else ""
+    between_pixels = by_lag[side + y - y[:, None], side + x - x[:, None]]
+    variances = (sigma @ between_pixels * sigma).sum(1)
+    return np.sqrt(np.maximum(variances, 0))

@@ -15,10 +15,14 @@ from .canvas import literal, panels
 from .images import add_colour_bar, show_plane, tidy_axes
 
 if TYPE_CHECKING:
-    from ..cubes.cube import ImageCube
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+    from matplotlib.image import AxesImage
+
+    from ..cubes.contents import CubeContents
 
 
-def plot_cube(cube: ImageCube, axes: Any, dynamic_range: float | None) -> Any:
+def plot_cube(cube: CubeContents, axes: Any, dynamic_range: float | None) -> Any:
     """Draw what `ImageCube.plot` describes."""
     if dynamic_range is not None:
         _checks.number(dynamic_range, "dynamic_range", 1.001)
@@ -33,12 +37,12 @@ def plot_cube(cube: ImageCube, axes: Any, dynamic_range: float | None) -> Any:
         figsize=(4 * columns, 3.2 * rows + 0.3),
         subplot_kw={"projection": cube.wcs},
     )
-    order = np.argsort(cube._bands["wavelength"].value, kind="stable")
+    order = np.argsort(cube.bands["wavelength"].value, kind="stable")
     for ax, i in zip(axes, order, strict=True):
         sigma = None if cube.uncertainty is None else cube.uncertainty[i]
         drawn = show_plane(ax, cube.data[i], dynamic_range, sigma, cube.coverage[i])
-        add_colour_bar(ax, drawn, cube._bands["unit"][i])
-        tidy_axes(ax, cube._bands["name"][i])
+        add_colour_bar(ax, drawn, cube.bands["unit"][i])
+        tidy_axes(ax, cube.bands["name"][i])
     if own_figure:
         figure.suptitle(f"PSF: {literal(Placed(cube.psf).label)}")
     return figure

@@ -15,13 +15,17 @@ from ..stars.stamps import EXTENT, RADIUS, SAMPLING, Stack
 from .canvas import literal, panels
 
 if TYPE_CHECKING:
-    from ..cubes.cube import ImageCube
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+    from matplotlib.image import AxesImage
+
+    from ..cubes.contents import CubeContents
 
 # The residuals' scale reaches at least this share of the peak.
 _LEAST_RANGE = 0.01
 
 
-def plot_stars(cube: ImageCube, axes: Any, stars: Any) -> Any:
+def plot_stars(cube: CubeContents, axes: Any, stars: Any) -> Any:
     """Draw what `ImageCube.plot_stars` describes."""
     count = len(cube.data)
     mosaic = np.arange(2 * count).astype(str).reshape(2, count).tolist()
@@ -39,7 +43,7 @@ def plot_stars(cube: ImageCube, axes: Any, stars: Any) -> Any:
     top, bottom = axes[:count], axes[count:]
     images = None
     for number, (stack, used) in enumerate(stacks):
-        name = literal(cube._bands["name"][number])
+        name = literal(cube.bands["name"][number])
         top[number].set_title(f"{name}\n{used} stars", fontsize=10)
         if stack is None:
             for ax in (top[number], bottom[number]):
@@ -59,9 +63,9 @@ def plot_stars(cube: ImageCube, axes: Any, stars: Any) -> Any:
     return figure
 
 
-def _reference(cube: ImageCube, points: list[Points]) -> int:
+def _reference(cube: CubeContents, points: list[Points]) -> int:
     """Return the band that offsets were measured from, or else the richest in stars."""
-    bands = cube._bands
+    bands = cube.bands
     if "offset_east" in bands.colnames:
         unmoved = (bands["offset_east"] == 0) & (bands["offset_north"] == 0)
         return int(np.argmax(unmoved))
