@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import numbers
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import astropy.units as u
 import numpy as np
@@ -15,7 +15,10 @@ from astropy.wcs import WCS
 from .. import _checks
 from .._errors import InputError
 from ..io import geometry
-from ..io.pixels import Box, intersection, relative
+from ..io.pixels import Box, box_shape, intersection, relative
+
+if TYPE_CHECKING:
+    from photutils.aperture import Aperture, PixelAperture
 
 
 @dataclass(frozen=True)
@@ -28,7 +31,7 @@ class Footprint:
     def on(self, box: Box) -> np.ndarray:
         """Return the weights on another box, which must overlap this one."""
         shared = intersection(box, self.box)
-        result = np.zeros([part.stop - part.start for part in box])
+        result = np.zeros(box_shape(box))
         result[relative(shared, box)] = self.weights[relative(shared, self.box)]
         return result
 
@@ -49,8 +52,8 @@ def places(
     wcs: WCS, shape: tuple[int, int], position: Any, radius: Any, background: Any
 ) -> tuple[list[Place], bool]:
     """Return each position with each radius, and whether several were asked for."""
-    positions, is_list = _positions(wcs, position)
-    is_many = np.ndim(radius) > 0
+    positions, has_several_positions = _positions(wcs, position)
+    has_several_radii = np.ndim(radius) > 0
     radii = [None] if radius is None else list(np.atleast_1d(radius))
     if not positions or not radii:
         raise InputError("give at least one position, and one radius or none")
@@ -63,22 +66,24 @@ def places(
             )
         if aperture is not None and radius is not None:
             raise InputError("give an aperture, with no radius beside it")
-        matrix = geometry.polar(geometry.jacobian(wcs, x, y))[1]
+        _, matrix = geometry.polar(geometry.jacobian(wcs, x, y))
+        area = float(abs(np.linalg.det(matrix)))
         sky = None if background is None else _annulus(wcs, x, y, matrix, background)
         for each in radii:
-            own = aperture if each is None else _circle(x, y, matrix, each)
-            source = _nearest_pixel(x, y) if own is None else _inside(own, shape)
-            area = float(abs(np.linalg.det(matrix)))
-            found.append(Place(x, y, area, own is None, source, sky))
-    return found, is_list or is_many
+            outline = aperture if each is None else _circle(x, y, matrix, each)
+            is_pixel = outline is None
+            source = _nearest_pixel(x, y) if is_pixel else _inside(outline, shape)
+            found.append(Place(x, y, area, is_pixel, source, sky))
+    return found, has_several_positions or has_several_radii
 
 
-def _positions(wcs: WCS, given: Any) -> tuple[list[tuple[float, float, Any]], bool]:
+def _positions(
+    wcs: WCS, given: Any
+) -> tuple[list[tuple[float, float, PixelAperture | None]], bool]:
     """Return the (x, y) of each position, with its aperture in pixels if it is one."""
     if hasattr(given, "positions"):
-        aperture = given.to_pixel(wcs) if hasattr(given, "to_pixel") else given
-        each = [aperture] if aperture.isscalar else list(aperture)
-        return [(*one.positions, one) for one in each], not aperture.isscalar
+        apertures, are_several = _single_apertures(wcs, given)
+        return [(*one.positions, one) for one in apertures], are_several
     if isinstance(given, SkyCoord):
         x, y = map(np.ravel, geometry.from_sky(wcs, given))
         return [(*xy, None) for xy in zip(x, y, strict=True)], not given.isscalar
@@ -96,12 +101,20 @@ def _positions(wcs: WCS, given: Any) -> tuple[list[tuple[float, float, Any]], bo
     return [(column, row, None)], False
 
 
+def _single_apertures(wcs: WCS, given: Aperture) -> tuple[list[PixelAperture], bool]:
+    """Return an aperture in pixels for each position, and whether it is a list."""
+    aperture = given.to_pixel(wcs) if hasattr(given, "to_pixel") else given
+    return ([aperture], False) if aperture.isscalar else (list(aperture), True)
+
+
 def _nearest_pixel(x: float, y: float) -> Footprint:
     row, column = math.floor(y + 0.5), math.floor(x + 0.5)
     return Footprint((slice(row, row + 1), slice(column, column + 1)), np.ones((1, 1)))
 
 
-def _circle(x: float, y: float, matrix: np.ndarray, radius: u.Quantity) -> Any:
+def _circle(
+    x: float, y: float, matrix: np.ndarray, radius: u.Quantity
+) -> PixelAperture:
     """Return the aperture that is a circle on the sky."""
     from photutils.aperture import EllipticalAperture
 
@@ -111,13 +124,13 @@ def _circle(x: float, y: float, matrix: np.ndarray, radius: u.Quantity) -> Any:
     return EllipticalAperture((x, y), *semi_axes, theta=theta)
 
 
-def _footprint(aperture: Any) -> Footprint:
+def _footprint(aperture: PixelAperture) -> Footprint:
     limits = aperture.bbox
     box = slice(limits.iymin, limits.iymax), slice(limits.ixmin, limits.ixmax)
     return Footprint(box, aperture.to_mask(method="exact").data)
 
 
-def _inside(aperture: Any, shape: tuple[int, int]) -> Footprint:
+def _inside(aperture: PixelAperture, shape: tuple[int, int]) -> Footprint:
     limits = aperture.bbox
     is_past = limits.iymax > shape[0] or limits.ixmax > shape[1]
     if is_past or min(limits.ixmin, limits.iymin) < 0:
@@ -130,8 +143,9 @@ def _inside(aperture: Any, shape: tuple[int, int]) -> Footprint:
 def _annulus(wcs: WCS, x: float, y: float, matrix: np.ndarray, given: Any) -> Footprint:
     """Return the sky's pixels, some of which may be outside the cube."""
     if hasattr(given, "positions"):
-        apertures = [aperture for _, _, aperture in _positions(wcs, given)[0]]
-        return _footprint(min(apertures, key=lambda a: math.dist(a.positions, (x, y))))
+        apertures, _ = _single_apertures(wcs, given)
+        nearest = min(apertures, key=lambda each: math.dist(each.positions, (x, y)))
+        return _footprint(nearest)
     try:
         inner, outer = u.Quantity(given).to(u.arcsec)
     except (TypeError, ValueError):

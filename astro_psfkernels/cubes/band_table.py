@@ -96,12 +96,10 @@ def from_hdu(hdu: fits.BinTableHDU) -> QTable:
     table = QTable()
     for name in hdu.columns.names:
         values = hdu.data[name]
-        text = values.dtype.kind in "US"
-        table[name] = (
-            [decode(v) for v in values]
-            if text
-            else values.astype(values.dtype.newbyteorder("="))
-        )
+        if values.dtype.kind in "US":
+            table[name] = [decode(text) for text in values]
+        else:
+            table[name] = values.astype(values.dtype.newbyteorder("="))
     for name, value in _LATER_COLUMNS.items():
         if name not in table.colnames:
             table[name] = [value] * len(table)

@@ -10,7 +10,7 @@ from contextlib import suppress
 from dataclasses import asdict, dataclass, fields
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal, get_args
 
 from .. import _checks
 from .._errors import InputError, collecting, lines_of
@@ -32,14 +32,19 @@ from .survey_table import SurveyObject, read_survey
 _USUAL_JOBS = 4
 # Options that do not change what is in a cube.
 _INCIDENTAL = ("memory", "workers", "verify")
+# File systems allow a name 255 bytes, and the suffix needs some of them.
+_MAX_STEM_BYTES = 200
+
+Status = Literal["done", "skipped", "failed"]
+STATUSES = get_args(Status)
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """How one object ended: "done", "skipped" or "failed"."""
+    """How one object ended. The fields are the columns of the report."""
 
     object: str
-    status: str
+    status: Status
     file: str
     message: str = ""
 
@@ -58,7 +63,7 @@ class _Job:
         text = ascii((self.name, self.rows.written, sorted(options.items())))
         return hashlib.sha256(text.encode()).hexdigest()[:16]
 
-    def outcome(self, status: str, message: str = "") -> Outcome:
+    def outcome(self, status: Status, message: str = "") -> Outcome:
         return Outcome(self.name, status, self.path.name, message)
 
 
@@ -77,21 +82,18 @@ def run_batch(
     objects = read_survey(table)
     _check_target(options.get("target", "auto"), objects)
     folder = Path(folder).expanduser().absolute()
-    work = [_Job(n, e, folder / _file_name(n), options) for n, e in objects.items()]
-    owners: dict[str, str] = {}
-    for job in work:
-        if (other := owners.setdefault(job.path.name.casefold(), job.name)) != job.name:
-            raise InputError(
-                f"{table}: {other!r} and {job.name!r} would share the file "
-                f"{job.path.name}; spell them alike, or more differently"
-            )
+    work = [
+        _Job(name, rows, folder / _file_name(name), options)
+        for name, rows in objects.items()
+    ]
+    _check_file_names(work, table)
     inputs = files_named(table, options.get("target"))
     inputs += [file for job in work for file in job.rows.files]
     if report_file is not None:
         check_output(report_file, overwrite or _is_report(report_file), inputs)
     folder.mkdir(parents=True, exist_ok=True)
     clear_leftovers(folder)
-    outcomes = {job.name: _already(job, overwrite, inputs) for job in work}
+    outcomes = {job.name: _outcome_if_not_run(job, overwrite, inputs) for job in work}
     if pending := [job for job in work if outcomes[job.name] is None]:
         # A killed worker's half-written file goes away with this folder.
         with scratch(folder) as drafts:
@@ -106,6 +108,18 @@ def run_batch(
             report_file, list(map(asdict, ended)), overwrite or _is_report(report_file)
         )
     return ended
+
+
+def _check_file_names(work: list[_Job], table: PathLike) -> None:
+    """Refuse two objects whose files differ only in case, or not at all."""
+    owners: dict[str, str] = {}
+    for job in work:
+        owner = owners.setdefault(job.path.name.casefold(), job.name)
+        if owner != job.name:
+            raise InputError(
+                f"{table}: {owner!r} and {job.name!r} would share the file "
+                f"{job.path.name}; spell them alike, or more differently"
+            )
 
 
 def _check_target(target: str, objects: dict[str, SurveyObject]) -> None:
@@ -124,14 +138,17 @@ def _is_report(path: PathLike) -> bool:
 
 
 def _file_name(name: str) -> str:
+    """Return a name that stays in its folder, and is neither hidden nor a flag."""
     stem = re.sub(r"[^\w+.-]+|\.\.+|^[.-]", "_", name)
-    return stem.encode()[:200].decode(errors="ignore") + ".fits"
+    return stem.encode()[:_MAX_STEM_BYTES].decode(errors="ignore") + ".fits"
 
 
-def _already(job: _Job, overwrite: bool, inputs: list[str]) -> Outcome | None:
-    """Return the outcome of a job that is not to be run."""
+def _outcome_if_not_run(
+    job: _Job, overwrite: bool, inputs: list[str]
+) -> Outcome | None:
+    """Return the outcome of a job whose file is finished or in the way; else None."""
     try:
-        check_output(job.path, True, inputs)
+        check_output(job.path, overwrite=True, inputs=inputs)
         if overwrite or not job.path.exists():
             return None
         with open_fits(job.path) as opened:
@@ -169,7 +186,8 @@ def _build(job: _Job, drafts: Path, memory: float | None) -> Outcome:
         with collecting() as remarks, called_as(Caller.TABLE), tiles.in_this_thread():
             cube = make_cube(job.rows.bands, **options)
             label_cube(cube, OBJECT=job.name, PSFBATCH=job.fingerprint)
-            cube.write(draft := drafts / job.path.name, overwrite=True)
+            draft = drafts / job.path.name
+            cube.write(draft, overwrite=True)
             os.replace(draft, job.path)
     except Exception as error:  # one object must not end the survey
         known = isinstance(error, InputError | OSError)

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import astropy.units as u
 import numpy as np
@@ -13,20 +12,24 @@ from astropy.io import fits
 from scipy import ndimage
 
 from ..storage.saving import atomic, check_output
-from .demo_sky import CENTER, observe, spiral_galaxy
+from .demo_sky import CENTER, SEED, observe, spiral_galaxy
 
 # Angles are in arcseconds and fluxes in janskys.
-_GALAXY_FIELD, _DEEP_FIELD = 720, 17
+_GALAXY_FIELD = 720
+_DEEP_FIELD = 17
 _PADDING = 1.3  # enough, since no source is near an edge
 _MJY_PER_SR = (u.MJy / u.sr).to(u.Jy / u.arcsec**2)
 
-# The foreground star: its west and north offset, and the radius that hides it.
-_STAR, _STAR_RADIUS = (-95.0, 85.0), 30
+_STAR = (-95.0, 85.0)  # the foreground star's west and north offset
+_STAR_RADIUS = 30  # of the region that hides it
 _REGION_FILE = "star.reg"
 
-# The deep field has the same galaxy this many times smaller, in a ring of stars.
-_SHRINK, _RING, _STAR_COUNT = 45, (5.0, 6.5), 6
-# A knot in it that shines only in the mid-infrared: west, north and sigma.
+# The deep field has the same galaxy this many times smaller.
+_SHRINK = 45
+# Around it is a ring of stars.
+_RING = (5.0, 6.5)  # its inner and outer radius
+_STAR_COUNT = 6
+# A knot in the galaxy that shines only in the mid-infrared: west, north and sigma.
 _KNOT = (1.2, 0.8, 0.15)
 
 
@@ -38,7 +41,7 @@ class _Exposure:
     psf: str
     pixel: float
     degrees: float
-    cards: Mapping[str, Any]
+    cards: Mapping[str, object]
     count: float  # the flux of a pixel whose value is 1
     galaxy: float  # the flux of the galaxy
     extra: float  # and of the foreground star, or of the knot
@@ -116,7 +119,8 @@ _GALAXY = (
     ),
 )
 
-_PHOTFLAM, _PHOTPLAM = 7e-20 * u.erg / u.s / u.cm**2 / u.AA, 8046 * u.AA
+_PHOTFLAM = 7e-20 * u.erg / u.s / u.cm**2 / u.AA
+_PHOTPLAM = 8046 * u.AA
 _HST = {"TELESCOP": "HST", "INSTRUME": "ACS", "DETECTOR": "WFC", "D001PIXF": 1.0}
 _HST |= {"PHOTFLAM": _PHOTFLAM.value, "PHOTPLAM": _PHOTPLAM.value}
 _JWST = {"TELESCOP": "JWST", "BUNIT": "MJy/sr", "PIXFRAC": 1.0}
@@ -199,7 +203,7 @@ def _ring_of_stars(random: np.random.Generator) -> np.ndarray:
 
 
 def _images() -> Iterator[tuple[str, fits.HDUList]]:
-    random = np.random.default_rng(5584)
+    random = np.random.default_rng(SEED)
     galaxy = spiral_galaxy(random)
     for each in _GALAXY:
         yield each.file, _archive_file(each, galaxy, (*_STAR, 0), _GALAXY_FIELD, random)

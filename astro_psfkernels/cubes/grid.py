@@ -29,9 +29,18 @@ from ..storage.names import files_named
 
 # By default, the pixels across the target's FWHM.
 _PIXELS_PER_FWHM = 3
-# The common area is sought on this many points a side, and on footprints of this many
-# blocks a side. The search is repeated if it is under this share of the first's width.
-_SAMPLES, _FOOTPRINT_BLOCKS, _NARROW = 96, 256, 0.7
+# No grid needs more than this many, unless an image's own pixels are finer.
+_AMPLE_PIXELS_PER_FWHM = 10
+# A size that passes a whole number of pixels by this little gets no pixel more.
+_ROUNDING = 1e-6
+# Whether an image is on the grid at all is tested at this many points a side.
+_OVERLAP_SAMPLES = 32
+# The common area is sought at this many points a side.
+_SEARCH_SAMPLES = 96
+# The search is repeated if what it finds is under this share of the width searched.
+_NARROW = 0.7
+# Where an image has data is kept on this many blocks a side.
+_FOOTPRINT_BLOCKS = 256
 
 
 @dataclass(frozen=True)
@@ -70,15 +79,14 @@ def choose_grid(
         pixel = float(f"{fwhm / _PIXELS_PER_FWHM:.3g}")
         if request.pixel_scale is not None:
             pixel = _checks.width(request.pixel_scale, "pixel_scale")
-        finest = min(fwhm / 10, *(np.diag(image.grid.matrix).min() for image in images))
+        own_pixels = [np.diag(image.grid.matrix).min() for image in images]
+        finest = min(fwhm / _AMPLE_PIXELS_PER_FWHM, *own_pixels)
         if pixel < finest / MAX_OVERSIZE:
             raise InputError(
                 f"pixels of {pixel:.3g} arcsec are past the limit of {MAX_OVERSIZE} "
                 "times finer than every image's; check the unit of pixel_scale"
             )
-        wcs, shape = _north_up_grid(
-            images, pixel, request.shape, request.center, request.size
-        )
+        wcs, shape = _north_up_grid(images, pixel, request)
     wcs.array_shape = shape
     with about("the cube's grid"):
         geometry.sky_frame(wcs)
@@ -90,10 +98,8 @@ def _given_grid(request: GridRequest) -> tuple[WCS, tuple[int, int]]:
         request.pixel_scale is None and request.center is None and request.size is None
     ):
         raise InputError("give either wcs, or pixel_scale, center and size; not both")
-    given, shape = (
-        request.wcs,
-        None if request.shape is None else _checked_shape(request.shape),
-    )
+    given = request.wcs
+    shape = None if request.shape is None else _checked_shape(request.shape)
     if isinstance(given, str | os.PathLike):
         grid = read_image(given, mask=False).grid
         return grid.own_wcs(), shape or grid.shape
@@ -107,8 +113,9 @@ def _given_grid(request: GridRequest) -> tuple[WCS, tuple[int, int]]:
 
 
 def _north_up_grid(
-    images: Sequence[Image], pixel: float, shape: Any, center: Any, size: Any
+    images: Sequence[Image], pixel: float, request: GridRequest
 ) -> tuple[WCS, tuple[int, int]]:
+    shape, center, size = request.shape, request.center, request.size
     if center is not None and not (isinstance(center, SkyCoord) and center.isscalar):
         raise InputError(f"center must be one SkyCoord; got {center!r}")
     if shape is not None and size is not None:
@@ -125,7 +132,7 @@ def _north_up_grid(
         )
     if shape is None:
         assert sides is not None
-        shape = [max(math.ceil(side / pixel - 1e-6), 1) for side in sides[::-1]]
+        shape = [max(math.ceil(side / pixel - _ROUNDING), 1) for side in sides[::-1]]
     shape = _checked_shape(shape)
     return north_up(center, pixel, shape), shape
 
@@ -147,7 +154,7 @@ def _checked_shape(shape: Any) -> tuple[int, int]:
 
 def _samples(shape: tuple[int, ...]) -> list[np.ndarray]:
     """Return the x and y of points spread over an array."""
-    fractions = (np.arange(32) + 0.5) / 32
+    fractions = (np.arange(_OVERLAP_SAMPLES) + 0.5) / _OVERLAP_SAMPLES
     return list(np.meshgrid(shape[1] * fractions - 0.5, shape[0] * fractions - 0.5))
 
 
@@ -168,20 +175,18 @@ class _Footprint:
     """Where an image has data, in blocks of pixels."""
 
     def __init__(self, image: Image) -> None:
-        self.image, self.side = (
-            image,
-            math.ceil(max(image.pixels.shape) / _FOOTPRINT_BLOCKS),
-        )
+        self.image = image
+        self.side = math.ceil(max(image.pixels.shape) / _FOOTPRINT_BLOCKS)
         with about(image.name):
             strips = image.pixels.strips(self.side)
-            self.mask = (
-                np.vstack([block_sums(p.valid, self.side, bool) for p in strips]) > 0
-            )
+            counts = [block_sums(strip.valid, self.side, bool) for strip in strips]
+            self.mask = np.vstack(counts) > 0
             if not self.mask.any():
                 raise InputError(NO_DATA)
         self.area = self.mask.sum() * self.side**2 * image.grid.pixel_area
 
     def holds(self, wcs: WCS, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """Tell which of another grid's positions have data here."""
         x, y = geometry.project(wcs, self.image.grid.wcs, x, y)
         inside = geometry.within(self.image.pixels.shape, x, y)
         blocks = ((v + 0.5) / self.side - 0.5 for v in (x, y))
@@ -194,44 +199,62 @@ def _common_area(
     """Return the centre and the sides, in arcseconds, of a box around all overlap."""
     footprints = sorted(map(_Footprint, images), key=lambda each: each.area)
     smallest = footprints[0].image.grid
-    ny, nx = smallest.shape
-    # The search runs in the smallest image's pixels, and narrows once.
-    box = np.array([[-0.5, nx - 0.5], [-0.5, ny - 0.5]])
-    for _ in range(2):
-        step = np.diff(box).ravel() / _SAMPLES
-        x, y = np.meshgrid(*(box[:, :1] + step[:, None] * (np.arange(_SAMPLES) + 0.5)))
-        for count, footprint in enumerate(footprints):
-            common = footprint.holds(smallest.wcs, x, y)
-            x, y = x[common], y[common]
-            if not x.size:
-                others = ", ".join(each.image.name for each in footprints[:count])
-                raise InputError(
-                    f"{footprint.image.name}: it does not overlap "
-                    f"{others or 'the rest'}; "
-                    "check that the images show one field, or give the grid yourself"
-                )
-        tight = np.array([[x.min(), x.max()], [y.min(), y.max()]]) + np.outer(
-            step, [-1, 1]
-        )
-        narrowed = np.clip(tight, box[:, :1], box[:, 1:])
-        if (np.diff(narrowed) > _NARROW * np.diff(box)).all():
-            break
-        box = narrowed
-
-    middle = (
-        geometry.to_sky(smallest.wcs, x.mean(), y.mean()) if center is None else center
-    )
-    plane = north_up(middle, 1, (1, 1))
-    # Each point stands for a cell; the extreme ones have the box's corners.
-    west, north = geometry.project(smallest.wcs, plane, x, y)
-    if np.isnan(west).any():
-        raise InputError("the images lie over 90 deg from the centre; check center")
-    ends = [west.argmin(), west.argmax(), north.argmin(), north.argmax()]
-    corners = np.array([[-1, -1, 1, 1], [-1, 1, -1, 1]]) * step[:, None] / 2
-    points = geometry.project(
-        smallest.wcs, plane, x[ends, None] + corners[0], y[ends, None] + corners[1]
-    )
-    low, high = np.nanmin(points, (1, 2)), np.nanmax(points, (1, 2))
+    x, y, step = _common_points(footprints, smallest)
+    middle = center
+    if middle is None:
+        middle = geometry.to_sky(smallest.wcs, x.mean(), y.mean())
+    arcsec_plane = north_up(middle, pixel=1, shape=(1, 1))
+    low, high = _bounds_on(arcsec_plane, smallest.wcs, x, y, step)
     if center is not None:
         return center, tuple(2 * np.maximum(-low, high))
-    return plane.pixel_to_world(*(low + high) / 2), tuple(high - low)
+    return arcsec_plane.pixel_to_world(*(low + high) / 2), tuple(high - low)
+
+
+def _common_points(
+    footprints: Sequence[_Footprint], grid: PixelGrid
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the x and y of a lattice's points where all have data, and its steps."""
+    ny, nx = grid.shape
+    low, high = np.array([-0.5, -0.5]), np.array([nx - 0.5, ny - 0.5])
+    for _ in range(2):  # over the whole grid, then closer if the overlap is small
+        step = (high - low) / _SEARCH_SAMPLES
+        centres = np.arange(_SEARCH_SAMPLES) + 0.5
+        x, y = np.meshgrid(low[0] + step[0] * centres, low[1] + step[1] * centres)
+        x, y = _held_by_all(footprints, grid.wcs, x, y)
+        new_low = np.maximum(np.array([x.min(), y.min()]) - step, low)
+        new_high = np.minimum(np.array([x.max(), y.max()]) + step, high)
+        if (new_high - new_low > _NARROW * (high - low)).all():
+            break
+        low, high = new_low, new_high
+    return x, y, step
+
+
+def _held_by_all(
+    footprints: Sequence[_Footprint], wcs: WCS, x: np.ndarray, y: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the points at which every image has data; refuse if there are none."""
+    for count, footprint in enumerate(footprints):
+        held = footprint.holds(wcs, x, y)
+        x, y = x[held], y[held]
+        if not x.size:
+            others = ", ".join(each.image.name for each in footprints[:count])
+            raise InputError(
+                f"{footprint.image.name}: it does not overlap {others or 'the rest'}; "
+                "check that the images show one field, or give the grid yourself"
+            )
+    return x, y
+
+
+def _bounds_on(
+    plane: WCS, wcs: WCS, x: np.ndarray, y: np.ndarray, step: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the least and the greatest (x, y) on ``plane`` of a lattice's cells."""
+    west, north = geometry.project(wcs, plane, x, y)
+    if np.isnan(west).any():
+        raise InputError("the images lie over 90 deg from the centre; check center")
+    # Each point stands for a cell, and the corners of the outermost cells set the box.
+    outermost = [west.argmin(), west.argmax(), north.argmin(), north.argmax()]
+    corner_x = x[outermost, None] + step[0] / 2 * np.array([-1, -1, 1, 1])
+    corner_y = y[outermost, None] + step[1] / 2 * np.array([-1, 1, -1, 1])
+    corners = geometry.project(wcs, plane, corner_x, corner_y)
+    return np.nanmin(corners, (1, 2)), np.nanmax(corners, (1, 2))

@@ -15,9 +15,9 @@ if TYPE_CHECKING:
 
 _Result = TypeVar("_Result")
 
-# Seconds: to reach a scheduler, between looks at it, and to wait for a first worker or
-# for the last to be replaced.
-_CONNECTING, _POLLING, PATIENCE = 10, 0.2, 60
+_TIMEOUT = 10  # seconds to reach a scheduler, or to fetch a finished result
+_POLLING = 0.2  # seconds between looks at the scheduler
+PATIENCE = 60  # seconds to wait for a first worker, or for the last to be replaced
 
 
 @contextmanager
@@ -46,7 +46,7 @@ def connected(address: str | None, count: int) -> Iterator[Client]:
             )
             address = stack.enter_context(cluster).scheduler_address
         try:
-            client = Client(address, timeout=_CONNECTING, set_as_default=False)
+            client = Client(address, timeout=_TIMEOUT, set_as_default=False)
         except (OSError, ValueError) as error:
             raise InputError(
                 f"no Dask scheduler answers at {address} ({error}); start one, or "
@@ -65,7 +65,7 @@ def as_they_finish(
         for number in [n for n, future in futures.items() if future.done()]:
             try:
                 # A result that went with its worker is computed again.
-                result = futures[number].result(timeout=_CONNECTING)
+                result = futures[number].result(timeout=_TIMEOUT)
             except TimeoutError:
                 continue
             except Exception as error:  # as when a task kills every worker it meets
