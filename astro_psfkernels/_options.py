@@ -5,6 +5,7 @@ from contextlib import AbstractContextManager, nullcontext
 from contextvars import ContextVar
 from enum import Enum, auto
 from types import EllipsisType
+from typing import NamedTuple
 
 from ._errors import holding, subject
 
@@ -21,18 +22,36 @@ class Caller(Enum):
 
 _CALLER: ContextVar[Caller] = ContextVar("caller", default=Caller.FUNCTION)
 
-# For each field of a Band: match_psf's argument, make_cube's shorthand, and the flag.
-_PER_IMAGE = {
-    "source": ("source", "sources", "--psf"),
-    "unit": ("input_unit", "input_units", "--input-unit"),
-    "uncertainty": ("uncertainty", "uncertainties", "--uncertainty"),
-    "uncertainty_type": ("uncertainty_type", "uncertainty_types", "--uncertainty-type"),
-    "mask": ("mask", "masks", "--mask"),
-    "angle": ("angle", "angles", "--angle"),
-    "wavelength": ("wavelength", None, "--wavelength"),
-    "noise": ("noise", None, "--noise"),
-    "stars": ("stars", None, "--stars"),
+
+class Spellings(NamedTuple):
+    """What a field of Band is called elsewhere."""
+
+    argument: str  # match_psf's, where it has one
+    plural: str | None  # make_cube's shorthand
+    flag: str
+
+
+# Every field of Band but image and hdu, which the command line writes as FILE[HDU].
+BAND_OPTIONS = {
+    "source": Spellings("source", "sources", "--psf"),
+    "unit": Spellings("input_unit", "input_units", "--input-unit"),
+    "uncertainty": Spellings("uncertainty", "uncertainties", "--uncertainty"),
+    "uncertainty_type": Spellings(
+        "uncertainty_type", "uncertainty_types", "--uncertainty-type"
+    ),
+    "mask": Spellings("mask", "masks", "--mask"),
+    "angle": Spellings("angle", "angles", "--angle"),
+    "name": Spellings("name", "names", "--name"),
+    "wavelength": Spellings("wavelength", None, "--wavelength"),
+    "noise": Spellings("noise", None, "--noise"),
+    "stars": Spellings("stars", None, "--stars"),
+    "calibration_error": Spellings("calibration_error", None, "--calibration-error"),
 }
+
+
+def flag_as_name(flag: str) -> str:
+    """Return a flag as argparse and a table's heading spell it, as in input_unit."""
+    return flag.removeprefix("--").replace("-", "_")
 
 
 def called_as(caller: Caller) -> AbstractContextManager[object]:
@@ -56,15 +75,16 @@ def option(name: str, value: str | int | EllipsisType | None = ...) -> str:
 
 def image_option(field: str, value: str | bool | None = None) -> str:
     """Return an option of the image at hand, such as ``--psf a.fits=stars``."""
-    argument, shorthand, flag = _PER_IMAGE[field]
+    argument, plural, flag = BAND_OPTIONS[field]
     in_python = "..." if value is None else repr(value)
-    text = "none" if value is False else str(value or flag.split("-")[-1].upper())
+    placeholder = flag.split("-")[-1].upper()
+    text = "none" if value is False else str(value or placeholder)
     match _CALLER.get():
         case Caller.FUNCTION:
             return f"{argument}={in_python}"
         case Caller.MAKE_CUBE:
             band = f"Band(image, {field}={in_python})"
-            return f"{band} or {shorthand}=" if shorthand else band
+            return f"{band} or {plural}=" if plural else band
         case Caller.COMMAND:
             return f"{flag} {shlex.quote(text)}"
         case Caller.CUBE_COMMAND:

@@ -40,7 +40,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         with suppress(OSError):  # after a hang-up there is no terminal
             print("psfkernels: interrupted; no partial file was left", file=sys.stderr)
-        return 130
+        return 128 + signal.SIGINT  # as shells report it
 
 
 @contextmanager

@@ -4,18 +4,18 @@ from __future__ import annotations
 
 from argparse import Namespace
 from pathlib import Path
-from typing import Any
 
 import astropy.units as u
 import numpy as np
 from astropy.coordinates import SkyCoord
-from astropy.table import Table
+from astropy.table import QTable, Table
 
 from .._errors import InputError
 from ..cubes.cube import ImageCube
 from ..cubes.from_text import angle, fraction, sky_position
 from ..plotting.cubes import plot_sed
 from ..storage.saving import atomic
+from . import output
 from .steps import check_outputs, plot, tell
 
 _TABLE_FORMATS = {
@@ -62,6 +62,28 @@ def _pixel(text: str) -> tuple[float, float]:
     return x, y
 
 
+def _calibration_errors(
+    texts: list[str] | None,
+) -> float | str | dict[str, float | str] | None:
+    """Return the one error of all bands, or that of each band that is named."""
+    if not texts:
+        return None
+    if len(texts) == 1 and "=" not in texts[0]:
+        return fraction(texts[0])
+    by_band = _by_band(texts, "--calibration-error")
+    return {band: fraction(text) for band, text in by_band.items()}
+
+
+def _print_table(table: QTable) -> None:
+    headings = {}
+    for name, column in table.columns.items():
+        unit = getattr(column, "unit", None)
+        headings[name] = f"{name} [{unit}]" if unit else name
+    output.table(
+        [{headings[name]: row[name] for name in headings} for row in Table(table)]
+    )
+
+
 def sed(args: Namespace) -> None:
     cube = _cube(args, writes_table=True)
     positions: list[SkyCoord | tuple[float, float]] = [
@@ -69,37 +91,22 @@ def sed(args: Namespace) -> None:
         *map(_pixel, args.pixel or ()),
     ]
     if not positions:
-        positions = [tuple((np.array(cube.data.shape[:0:-1]) - 1) / 2)]
+        _, ny, nx = cube.data.shape
+        positions = [((nx - 1) / 2, (ny - 1) / 2)]
         tell(args, "At the cube's centre")
-    errors: Any = args.calibration_error
-    if errors and len(errors) == 1 and "=" not in errors[0]:
-        errors = fraction(errors[0])
-    elif errors:
-        errors = {
-            k: fraction(v) for k, v in _by_band(errors, "--calibration-error").items()
-        }
     radii = [angle(text, "--radius") for text in args.radius or ()]
+    annulus = args.background and angle(args.background, "--background", pair=True)
     table = cube.sed(
         positions[0] if len(positions) == 1 else positions,
         u.Quantity(radii).squeeze() if radii else None,
-        background=args.background
-        and angle(args.background, "--background", pair=True),
-        calibration_error=errors,
+        background=annulus,
+        calibration_error=_calibration_errors(args.calibration_error),
     )
     if args.output is not None:
         _write_table(args, table)
     plot(args, lambda: plot_sed(table, None))
     if args.output is None:
-        args.quiet = False  # the table is the result
-        headings = {
-            name: f"{name} [{unit}]"
-            if (unit := getattr(column, "unit", None))
-            else name
-            for name, column in table.columns.items()
-        }
-        tell(
-            args, rows=[{headings[k]: row[k] for k in headings} for row in Table(table)]
-        )
+        _print_table(table)  # even with --quiet, since it is the result
 
 
 def ratio(args: Namespace) -> None:

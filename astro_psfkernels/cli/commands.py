@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 from argparse import Namespace
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 
 import astropy.units as u
 import numpy as np
 
 from .._errors import InputError, warn
-from .._options import Caller, called_as
-from ..cubes.batch import run_batch
-from ..cubes.cube import label_cube
+from .._options import BAND_OPTIONS, Caller, called_as
+from ..cubes.batch import STATUSES, run_batch
+from ..cubes.cube import contents_of, label_cube
 from ..cubes.from_text import angle
 from ..cubes.make import make_cube
 from ..cubes.survey_table import SurveyObject, read_survey
@@ -45,17 +45,14 @@ def kernel(args: Namespace) -> None:
 def match(args: Namespace) -> None:
     (band,) = values.bands(args, [args.image])
     _check_band_outputs(args, [band])
-    own = {
-        "source": band.source,
-        "input_unit": None if band.unit is None else str(band.unit),
-        "uncertainty": band.uncertainty,
-        "uncertainty_type": band.uncertainty_type,
-        "mask": band.mask,
-        "angle": band.angle,
-        "noise": band.noise,
-        "stars": band.stars,
+    # match_psf has no unit of the result for a bare number to be a multiple of.
+    if band.unit is not None:
+        band = replace(band, unit=str(band.unit))
+    given = {
+        spellings.argument: value
+        for field, spellings in BAND_OPTIONS.items()
+        if (value := getattr(band, field)) is not None
     }
-    given = {name: value for name, value in own.items() if value is not None}
     image = match_psf(args.image, **values.options(args) | given)
     assert image.kernel is not None
     tell(args, *(f"{args.image}: {note}" for note in image.notes))
@@ -81,16 +78,15 @@ def _suggest_measuring(args: Namespace, lacking: list[str]) -> None:
 def _object_in_table(args: Namespace) -> tuple[str, SurveyObject]:
     """Return the one object that the cube command takes from a table."""
     (table,) = args.images
-    if flags := [name for name in values.PER_IMAGE if values.for_one_image(args, name)]:
-        raise InputError(
-            f"--{flags[0].replace('_', '-')} does not go with a table; make it a column"
-        )
+    for field, spellings in BAND_OPTIONS.items():
+        if values.for_one_image(args, field):
+            raise InputError(
+                f"{spellings.flag} does not go with a table; make it a column"
+            )
     objects = read_survey(table, needs_objects=False)
-    name = (
-        next(iter(objects))
-        if args.object is None and len(objects) == 1
-        else args.object
-    )
+    name = args.object
+    if name is None and len(objects) == 1:
+        (name,) = objects
     if name not in objects:
         raise InputError(
             f"{table}: it lists {', '.join(map(repr, objects))[:200]}; choose one with "
@@ -102,15 +98,13 @@ def _object_in_table(args: Namespace) -> tuple[str, SurveyObject]:
 def cube(args: Namespace) -> None:
     first = args.images[0]
     if len(args.images) == 1 and is_file(first) and not is_fits(first):
-        caller, (name, rows) = Caller.TABLE, _object_in_table(args)
+        caller = Caller.TABLE
+        name, rows = _object_in_table(args)
     elif args.object is not None:
         raise InputError("--object chooses from a table; give one, or leave it out")
     else:
-        caller, name, rows = (
-            Caller.CUBE_COMMAND,
-            "",
-            SurveyObject(values.bands(args, args.images)),
-        )
+        caller = Caller.CUBE_COMMAND
+        name, rows = "", SurveyObject(values.bands(args, args.images))
     _check_band_outputs(args, rows.bands, first, *args.stars or (), *args.mask or ())
     options = values.options(args)
     with called_as(caller), remarks.grouped(args.verbose):
@@ -124,11 +118,12 @@ def cube(args: Namespace) -> None:
     tell(args, f"Wrote {args.output}: {output.cube_summary(result)}")
     plot(args, result.plot)
     plot(args, result.plot_stars, "plot_stars")
-    lines = output.band_rows(result)
+    contents = contents_of(result)
     _suggest_measuring(
-        args, [line["band"] for line in lines if line["errors"] == "none"]
+        args,
+        [name for n, name in enumerate(contents.names) if not contents.has_errors(n)],
     )
-    tell(args, rows=lines)
+    tell(args, rows=output.band_rows(result))
 
 
 def batch(args: Namespace) -> int:
@@ -142,13 +137,9 @@ def batch(args: Namespace) -> int:
         report_file=args.report,
         report=reporter(args),
     )
-    rows = [asdict(outcome) for outcome in outcomes]
     statuses = [outcome.status for outcome in outcomes]
-    tell(args, rows=rows)
-    tell(
-        args,
-        ", ".join(f"{statuses.count(s)} {s}" for s in ("done", "skipped", "failed")),
-    )
+    tell(args, rows=[asdict(outcome) for outcome in outcomes])
+    tell(args, ", ".join(f"{statuses.count(each)} {each}" for each in STATUSES))
     for outcome in outcomes:
         if outcome.status == "failed":
             output.complain("error", f"{outcome.object}: {outcome.message}")
@@ -187,16 +178,10 @@ def library(args: Namespace) -> None:
 
 def demo(args: Namespace) -> None:
     from ..cubes.demo import run_demo
-    from ..cubes.demo_tutorials import write_tutorial_files
     from ..plotting.demo import plot_demo
 
     if args.tutorials is not None:
-        if args.inputs is not None or args.plot is not None or args.output is not None:
-            raise InputError(
-                "--tutorials makes no cube; leave out --inputs, --output and --plot"
-            )
-        names = write_tutorial_files(args.tutorials, args.overwrite)
-        tell(args, f"Wrote in {args.tutorials}: {', '.join(names)}")
+        _write_tutorials(args)
         return
     if args.output is None:
         args.output = "psfkernels_demo.fits"
@@ -215,12 +200,27 @@ def demo(args: Namespace) -> None:
     tell(args, f"Wrote {args.output}: {output.cube_summary(result.cube)}")
     plot(args, lambda: plot_demo(result))
     rows = output.band_rows(result.cube)
-    for row, *errors in zip(rows, result.before, result.after, strict=True):
+    for row, before, after in zip(rows, result.before, result.after, strict=True):
         del row["source"], row["D_2d"], row["errors"], row["PSF error"]
-        for heading, miss in zip(("colour error before", "after"), errors, strict=True):
-            row[heading] = f"{np.sqrt(np.nanmean(miss**2)):.1%}"
+        row["colour error before"] = _rms_percent(before)
+        row["after"] = _rms_percent(after)
     tell(
         args,
         f"Colour errors are rms over the galaxy, against {rows[-1]['band']}:",
         rows=rows,
     )
+
+
+def _rms_percent(errors: np.ndarray) -> str:
+    return f"{np.sqrt(np.nanmean(errors**2)):.1%}"
+
+
+def _write_tutorials(args: Namespace) -> None:
+    from ..cubes.demo_tutorials import write_tutorial_files
+
+    if args.inputs is not None or args.plot is not None or args.output is not None:
+        raise InputError(
+            "--tutorials makes no cube; leave out --inputs, --output and --plot"
+        )
+    names = write_tutorial_files(args.tutorials, args.overwrite)
+    tell(args, f"Wrote in {args.tutorials}: {', '.join(names)}")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any, Union
+from typing import TYPE_CHECKING, Union
 
 import astropy.units as u
 import numpy as np
@@ -26,6 +26,9 @@ from ..plotting.psfs import plot_psfs
 from ..storage.names import is_file, is_fits, split_hdu
 from . import output
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 # astropy's model classes give "|" a meaning of their own.
 Thing = Union[PSFModel, MatchingKernel, ImageCube, Image]  # noqa: UP007
 
@@ -39,9 +42,9 @@ def load(text: str, kind: str | None, scale: u.Quantity | None) -> Thing:
         return get_psf(text, pixel_scale=scale)
     if kind == "kernel":
         return MatchingKernel.read(text, pixel_scale=scale)
-    return (
-        ImageCube.read(path) if kind == "cube" else read_image(text, pixel_scale=scale)
-    )
+    if kind == "cube":
+        return ImageCube.read(path)
+    return read_image(text, pixel_scale=scale)
 
 
 def show(thing: Thing) -> None:
@@ -66,10 +69,10 @@ def _accuracy(psf: Placed | None) -> dict[str, str]:
     return {"accuracy": psf.accuracy.evidence} if psf and psf.accuracy.evidence else {}
 
 
-def _psf_facts(psf: PSFModel) -> dict[str, Any]:
+def _psf_facts(psf: PSFModel) -> dict[str, object]:
     radii = psf.enclosing_radius([0.5, 0.9, 0.99]).value
     placed = Placed(psf)
-    facts = {
+    facts: dict[str, object] = {
         "kind": "PSF",
         "name": placed.label,
         "origin": placed.origin,
@@ -84,10 +87,10 @@ def _psf_facts(psf: PSFModel) -> dict[str, Any]:
     return facts
 
 
-def _image_facts(image: Image) -> dict[str, Any]:
+def _image_facts(image: Image) -> dict[str, object]:
     shape = image.pixels.shape
     scale = _checks.scale_quantity(*np.diag(image.grid.matrix)).round(4)
-    facts: dict[str, Any] = {
+    facts: dict[str, object] = {
         "kind": "image",
         "size": f"{' x '.join(map(str, shape[::-1]))} pixels of {scale}",
     }
@@ -133,7 +136,7 @@ def catalogue() -> None:
     )
 
 
-def plotter(things: list[Thing]) -> Callable[[], Any]:
+def plotter(things: list[Thing]) -> Callable[[], Figure]:
     """Return what draws the things' plot."""
     if things and all(isinstance(thing, PSFModel) for thing in things):
         return lambda: plot_psfs(things)

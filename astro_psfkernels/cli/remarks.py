@@ -17,10 +17,8 @@ def grouped(verbose: bool) -> Iterator[None]:
         yield
         return
     held: list[str] = []
-    shown, warnings.showwarning = (
-        warnings.showwarning,
-        lambda message, *_, **__: held.append(str(message)),
-    )
+    shown = warnings.showwarning
+    warnings.showwarning = lambda message, *_, **__: held.append(str(message))
     try:
         yield
     finally:
@@ -30,6 +28,7 @@ def grouped(verbose: bool) -> Iterator[None]:
 
 
 def _merged(messages: list[str]) -> Iterator[str]:
+    """Yield one line for each kind of message, naming all the images it is about."""
     groups: dict[str, list[tuple[str, str]]] = {}
     for message in dict.fromkeys(messages):
         subject, _, text = message.partition(": ")

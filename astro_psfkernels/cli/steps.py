@@ -4,15 +4,18 @@ from __future__ import annotations
 
 import sys
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from .._errors import InputError
 from ..plotting import canvas
 from ..storage.names import files_named
 from ..storage.saving import check_output
 from . import output
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 def check_outputs(args: Namespace, *inputs: object) -> None:
@@ -30,7 +33,8 @@ def check_outputs(args: Namespace, *inputs: object) -> None:
             taken.append(path)
 
 
-def plot(args: Namespace, draw: Callable[[], Any], flag: str = "plot") -> None:
+def plot(args: Namespace, draw: Callable[[], Figure], flag: str = "plot") -> None:
+    """Draw and save a figure, if its flag was given."""
     if (path := getattr(args, flag)) is not None:
         canvas.pyplot().switch_backend("agg")
         canvas.save(draw(), path, args.overwrite)
@@ -38,8 +42,9 @@ def plot(args: Namespace, draw: Callable[[], Any], flag: str = "plot") -> None:
 
 
 def tell(
-    args: Namespace, *lines: str, rows: list[dict[str, Any]] | None = None
+    args: Namespace, *lines: str, rows: Sequence[Mapping[str, object]] = ()
 ) -> None:
+    """Print lines and then a table, unless --quiet was given."""
     if not args.quiet:
         for line in lines:
             output.say(line)
@@ -48,4 +53,5 @@ def tell(
 
 
 def reporter(args: Namespace) -> Callable[[str], None]:
+    """Return what prints a line of progress, unless --quiet was given."""
     return lambda line: None if args.quiet else output.say(line, sys.stderr)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from argparse import Namespace
 from collections.abc import Sequence
 from typing import Any
@@ -10,30 +11,20 @@ from typing import Any
 import astropy.units as u
 
 from .._errors import InputError
+from .._options import BAND_OPTIONS, flag_as_name
 from ..cubes.from_text import angle, band_from_text, sky_position
 from ..matching.band import Band
 from ..storage.names import is_file, is_fits, split_hdu
 
+# The flags whose values go to the API as argparse gives them.
 _PASSED_ON = (
-    *("target", "method", "max_W_minus", "circularize", "cutoff_level"),
-    *("regularization", "background", "allow_unsafe", "verify", "dtype", "workers"),
-    *("memory", "kernel", "wcs", "unit", "fill", "align", "refine"),
+    *("target", "kernel", "method", "max_W_minus", "circularize", "cutoff_level"),
+    *("regularization", "allow_unsafe", "background", "fill", "verify", "align"),
+    *("refine", "wcs", "unit", "dtype", "workers", "memory"),
 )
-# The flags that are given for each image, and the fields of Band that they fill.
-PER_IMAGE = {
-    "psf": "source",
-    "input_unit": "unit",
-    "uncertainty": "uncertainty",
-    "uncertainty_type": "uncertainty_type",
-    "mask": "mask",
-    "angle": "angle",
-    "name": "name",
-    "wavelength": "wavelength",
-    "noise": "noise",
-    "stars": "stars",
-    "calibration_error": "calibration_error",
-}
-# In a cube, these hold for every band unless they name an image.
+# The flags that are angles, and the unit of a bare number.
+_ANGLES = {"pixel_scale": u.arcsec, "size": u.arcsec, "target_angle": u.deg}
+# In a cube, these fields of Band hold for every band unless they name an image.
 _SHARED = ("noise", "mask", "stars")
 
 
@@ -41,78 +32,76 @@ def options(args: Namespace) -> dict[str, Any]:
     """Return the keyword arguments for the flags that were given."""
     given = {name: value for name, value in vars(args).items() if value is not None}
     chosen = {name: given[name] for name in _PASSED_ON if name in given}
-    for name, unit in (
-        ("pixel_scale", u.arcsec),
-        ("size", u.arcsec),
-        ("target_angle", u.deg),
-    ):
+    for name, unit in _ANGLES.items():
         if name in given:
             flag = "--" + name.replace("_", "-")
             chosen[name] = angle(given[name], flag, unit, pair=name == "size")
     if "center" in given:
         chosen["center"] = sky_position(given["center"], "--center")
-    for name in _SHARED if args.command != "match" else ():
-        shared = [t for t in given.get(name, ()) if t not in for_one_image(args, name)]
-        if len(shared) > 1 and name != "mask":
-            raise InputError(f"--{name} is given twice for all images; keep one")
+    for field in _SHARED:
+        shared = [t for t in _texts(args, field) if not _is_for_one(args, field, t)]
+        if len(shared) > 1 and field != "mask":
+            raise InputError(f"--{field} is given twice for all images; keep one")
         if shared:
-            chosen[name] = shared[0] if len(shared) == 1 else shared
+            chosen[field] = shared[0] if len(shared) == 1 else shared
     if chosen.get("unit", "").lower() == "none":
         chosen["unit"] = None
     return chosen
 
 
-def for_one_image(args: Namespace, name: str) -> list[str]:
-    """Return the values of a flag, less those that are for every band."""
-    texts = getattr(args, name, None) or []
-    if name not in _SHARED or args.command == "match":
-        return texts
-    is_lone = len(images := getattr(args, "images", [])) == 1 and is_fits(
-        split_hdu(images[0])[0]
-    )
-    return [text for text in texts if is_lone or ("=" in text and not is_file(text))]
+def _texts(args: Namespace, field: str) -> list[str]:
+    """Return every value of the flag for a field of Band."""
+    return getattr(args, flag_as_name(BAND_OPTIONS[field].flag), None) or []
+
+
+def _is_for_one(args: Namespace, field: str, text: str) -> bool:
+    """Tell whether a flag's value is one image's, and not every band's."""
+    if field not in _SHARED or args.command == "match":
+        return True
+    images = getattr(args, "images", [])
+    if len(images) == 1 and is_fits(split_hdu(images[0])[0]):
+        return True
+    return "=" in text and not is_file(text)
+
+
+def for_one_image(args: Namespace, field: str) -> list[str]:
+    """Return the values for a field of Band, less those that are for every band."""
+    return [text for text in _texts(args, field) if _is_for_one(args, field, text)]
 
 
 def bands(args: Namespace, images: Sequence[str]) -> list[Band]:
     """Return each image with the options that the flags give it."""
     texts = [{"image": image} for image in images]
-    for name, field in PER_IMAGE.items():
-        for own, value in zip(texts, _per_image(args, name, images), strict=True):
-            if value is not None:
-                own[field] = value
+    for field, spellings in BAND_OPTIONS.items():
+        for text in for_one_image(args, field):
+            number, value = _image_and_value(text, images, spellings.flag)
+            if texts[number].setdefault(field, value) != value:
+                raise InputError(
+                    f"{spellings.flag} is given twice for {images[number]}; keep one"
+                )
     return [band_from_text(own) for own in texts]
 
 
-def _per_image(args: Namespace, name: str, images: Sequence[str]) -> list[str | None]:
-    """Return each image's value from repeated IMAGE=VALUE flags."""
-    values: list[str | None] = [None] * len(images)
-    flag = "--" + name.replace("_", "-")
-    for text in for_one_image(args, name):
-        # Either side may hold an equals sign of its own.
-        splits = [(text[:i], text[i + 1 :]) for i, c in enumerate(text) if c == "="]
-        found = [
-            (hits, value) for key, value in splits if (hits := _named(key, images))
-        ]
-        if not found and len(images) == 1:
-            found = [([0], text)]
-        if not found or len(found[0][0]) > 1:
-            raise InputError(
-                f"{flag} {text!r} does not name exactly one of the images; write "
-                f"{flag} IMAGE=VALUE, with IMAGE as it is given on the command line"
-            )
-        (index,), value = found[0]
-        if values[index] not in (None, value):
-            raise InputError(f"{flag} is given twice for {images[index]}; keep one")
-        values[index] = value
-    return values
+def _image_and_value(text: str, images: Sequence[str], flag: str) -> tuple[int, str]:
+    """Return the number of the image that IMAGE=VALUE names, and the value."""
+    # Either side may hold an equals sign of its own, so each is tried in turn.
+    for sign in re.finditer("=", text):
+        named = _images_named(text[: sign.start()], images)
+        if len(named) == 1:
+            return named[0], text[sign.end() :]
+        if named:
+            break
+    if len(images) == 1:
+        return 0, text
+    raise InputError(
+        f"{flag} {text!r} does not name exactly one of the images; write "
+        f"{flag} IMAGE=VALUE, with IMAGE as it is given on the command line"
+    )
 
 
-def _named(key: str, images: Sequence[str]) -> list[int]:
-    same = [
-        i
-        for i, image in enumerate(images)
-        if os.path.abspath(image) == os.path.abspath(key)
-    ]
-    return same or [
-        i for i, image in enumerate(images) if os.path.basename(image) == key
-    ]
+def _images_named(key: str, images: Sequence[str]) -> list[int]:
+    """Return the numbers of the images with this path, or else with this file name."""
+    path = os.path.abspath(key)
+    by_path = [i for i, image in enumerate(images) if os.path.abspath(image) == path]
+    by_name = [i for i, image in enumerate(images) if os.path.basename(image) == key]
+    return by_path or by_name

@@ -69,9 +69,7 @@ def band_image(cube: CubeContents, band: str | int) -> MatchedImage:
 
 def write_bands(cube: CubeContents, folder: PathLike, overwrite: bool) -> list[Path]:
     """Write each band to a file named for it, or none if any is in the way."""
-    stems = [
-        re.sub(r"[^\w.+-]+", "_", name).strip("._") for name in cube.names
-    ]
+    stems = [re.sub(r"[^\w.+-]+", "_", name).strip("._") for name in cube.names]
     if not all(stems) or len({stem.lower() for stem in stems}) < len(stems):
         stems = [f"{number}_{stem}" for number, stem in enumerate(stems, 1)]
     paths = [Path(folder).expanduser() / f"{stem}.fits" for stem in stems]

@@ -177,7 +177,9 @@ class ImageCube:
         >>> print(cube.sed((30, 30), 60 * u.arcsec)["flux"].unit)
         Jy
         """
-        return photometry.sed(contents_of(self), position, radius, background, calibration_error)
+        return photometry.sed(
+            contents_of(self), position, radius, background, calibration_error
+        )
 
     def ratio(
         self, a: str | int, b: str | int, *, min_snr: float | None = 3
@@ -263,7 +265,12 @@ class ImageCube:
             )
         contents = contents_of(self)
         table = pixel_table.pixel_table(
-            contents, "mJy" if is_cigale else unit, binning, min_coverage, min_snr, cut_on
+            contents,
+            "mJy" if is_cigale else unit,
+            binning,
+            min_coverage,
+            min_snr,
+            cut_on,
         )
         if is_cigale:
             return cigale.for_cigale(contents, table, redshift, distance, filters)

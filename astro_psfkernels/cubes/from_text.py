@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import astropy.units as u
@@ -19,10 +19,10 @@ def angle(
     """Return an angle such as "1.5" or "5arcmin"; or a pair, such as "4,6arcmin"."""
     try:
         parts = [u.Quantity(part.replace('"', "arcsec")) for part in text.split(",")]
-        last = default if parts[-1].unit == u.one else parts[-1].unit
-        angles = u.Quantity(
-            [p * last if p.unit == u.one else p for p in parts], default
-        )
+        # A unit at the end holds for a bare number before it.
+        unit = default if parts[-1].unit == u.one else parts[-1].unit
+        parts = [part * unit if part.unit == u.one else part for part in parts]
+        angles = u.Quantity(parts, default)
     except (TypeError, ValueError):
         raise InputError(
             f"{name} must be an angle, such as 1.5 ({default}) or 5arcmin; got {text!r}"
@@ -73,7 +73,7 @@ def fraction(text: str) -> float | str:
 
 
 # How to read each field of Band that is not plain text.
-_READERS = {
+_READERS: dict[str, Callable[[str], object]] = {
     "wavelength": _wavelength,
     "unit": _number_or_text,
     "calibration_error": fraction,

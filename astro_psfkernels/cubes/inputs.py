@@ -17,7 +17,7 @@ from astropy.nddata import NDData
 
 from .. import _checks
 from .._errors import InputError, Problems, about
-from .._options import option
+from .._options import BAND_OPTIONS, option
 from ..instruments.lookup import psfs_of_bands
 from ..io.geometry import sky_frame
 from ..io.image import Image
@@ -29,14 +29,10 @@ from ..matching.source import Source, describe_source
 
 # make_cube's plural arguments, and the fields of Band that they stand for.
 _SHORTHANDS = {
-    "sources": "source",
-    "input_units": "unit",
-    "names": "name",
-    "uncertainties": "uncertainty",
-    "uncertainty_types": "uncertainty_type",
-    "masks": "mask",
-    "angles": "angle",
+    each.plural: field for field, each in BAND_OPTIONS.items() if each.plural
 }
+# A factor must be positive. This is about the least that a float can hold.
+_LEAST_FACTOR = 1e-300
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,12 +47,9 @@ class Input:
 
 def as_bands(images: Any, **shorthands: Sequence[Any] | None) -> list[Band]:
     """Return a Band for each image, completed from the plural arguments."""
-    single = str | os.PathLike | fits.HDUList | NDData | np.ndarray
-    if (
-        isinstance(images, single)
-        or not np.iterable(images)
-        or not (images := list(images))
-    ):
+    is_one = isinstance(images, str | os.PathLike | fits.HDUList | NDData | np.ndarray)
+    images = list(images) if np.iterable(images) and not is_one else []
+    if not images:
         raise InputError("images must be a list of one or more images")
     bands = [each if isinstance(each, Band) else Band(each) for each in images]
     for argument, values in shorthands.items():
@@ -70,13 +63,14 @@ def as_bands(images: Any, **shorthands: Sequence[Any] | None) -> list[Band]:
             )
         field = _SHORTHANDS[argument]
         for number, value in enumerate(values):
-            if value is not None and getattr(bands[number], field) is not None:
+            if value is None:
+                continue
+            if getattr(bands[number], field) is not None:
                 raise InputError(
                     f"image {number + 1} has its {field} both in its Band and in "
                     f"{argument}; keep one"
                 )
-            if value is not None:
-                bands[number] = replace(bands[number], **{field: value})
+            bands[number] = replace(bands[number], **{field: value})
     return bands
 
 
@@ -120,9 +114,8 @@ def _read(
                 "a plain factor as an image's unit needs the cube's; give "
                 f"{option('unit')}"
             )
-        band = replace(
-            band, unit=_checks.number(band.unit, "a unit's factor", 1e-300) * unit
-        )
+        factor = _checks.number(band.unit, "a unit's factor", _LEAST_FACTOR)
+        band = replace(band, unit=factor * unit)
     images = read_bands(
         band.image, str(band.name or default_name), **reading_options(band, settings)
     )
@@ -147,7 +140,7 @@ def _read(
     ]
 
 
-def relative_error(value: Any) -> float:
+def relative_error(value: object) -> float:
     """Return a calibration's uncertainty as a fraction."""
     fraction = value.to_value(u.one) if isinstance(value, u.Quantity) else value
     if not (isinstance(fraction, numbers.Real) and 0 <= float(fraction) < 1):
@@ -170,7 +163,9 @@ def _name(band: Band, image: Image, source: Source) -> str:
 
 
 def _with_twins_numbered(inputs: Sequence[Input]) -> list[Input]:
-    totals, seen = Counter(each.name for each in inputs), Counter[str]()
+    """Tell bands of one name apart, as "PACS 160 (1)" and "PACS 160 (2)"."""
+    totals = Counter(each.name for each in inputs)
+    seen: Counter[str] = Counter()
     numbered = []
     for each in inputs:
         seen[each.name] += 1

@@ -155,7 +155,9 @@ def _mean_weights(plane: np.ndarray, annulus: np.ndarray, fwhm: float) -> np.nda
 
 
 def _check_sky(
-    cube: CubeContents, wanted: Sequence[Place], sums: Sequence[Mapping[str, np.ndarray]]
+    cube: CubeContents,
+    wanted: Sequence[Place],
+    sums: Sequence[Mapping[str, np.ndarray]],
 ) -> None:
     """Warn of the bands whose apertures plainly hold much sky."""
     means = [

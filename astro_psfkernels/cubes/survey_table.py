@@ -7,25 +7,34 @@ import os
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields
-from typing import Any
+from typing import Any, TypeVar
 
 import astropy.units as u
 
 from .._errors import InputError, Problems, about, warn
+from .._options import BAND_OPTIONS, flag_as_name
 from ..matching.band import Band
 from ..storage.names import PathLike, absolute, files_named, is_file
 from ..storage.text import Row, read_text, splittings
 from .from_text import angle, band_from_text, sky_position
 
+_Value = TypeVar("_Value")
+
 _BAND_COLUMNS = tuple(each.name for each in fields(Band))
 _OBJECT_COLUMNS = ("center", "ra", "dec", "size")
 _COLUMNS = ("object", *_BAND_COLUMNS, *_OBJECT_COLUMNS)
-# The names that the command line has for the same things.
-_ALIASES = {"file": "image", "psf": "source", "input_unit": "unit", "centre": "center"}
+# A column may also be headed as its flag is spelt: psf for source, input_unit for unit.
+_ALIASES = {
+    "file": "image",
+    "centre": "center",
+    **{flag_as_name(each.flag): column for column, each in BAND_OPTIONS.items()},
+}
 # Columns whose value may be a file, relative to the table.
 _PATH_COLUMNS = ("source", "uncertainty", "mask", "noise", "stars")
 # A heading this like one of ours is misspelt, not another column.
 _MISSPELT = 0.75
+# Except for this one, which surveys often have, and which is that like "file".
+_NOT_MISSPELT = ("filter",)
 # Windows' code pages, Western first; then DOS's and the Macintosh's.
 _CODE_PAGES = (
     *("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257"),
@@ -39,7 +48,7 @@ class SurveyObject:
 
     bands: list[Band] = field(default_factory=list)
     grid: dict[str, Any] = field(default_factory=dict)  # make_cube's center and size
-    # The rows as the table has them.
+    # The rows as the table has them, by which a batch knows a finished cube.
     written: list[tuple[str, ...]] = field(default_factory=list)
 
     @property
@@ -66,7 +75,10 @@ def read_survey(path: PathLike, needs_objects: bool = True) -> dict[str, SurveyO
         with problems.noted(f"{os.fspath(path)}: line {number}"):
             row = _row(cells, headings, required)
             name = " ".join(row.get("object", "").split())
-            _add(objects.setdefault(name, SurveyObject()), row, folder)
+            entry = objects.setdefault(name, SurveyObject())
+            entry.bands.append(_band(row, folder))
+            entry.written.append(_as_written(row))
+            _add_to_grid(entry, row)
     problems.report()
     return objects
 
@@ -77,12 +89,12 @@ def _row(
     row = {
         heading: cell for heading, cell in zip(headings, cells, strict=False) if cell
     }
-    must = [
+    needed = [
         column for column in ("object", "image") if column in (*required, *headings)
     ]
     # An unclosed quote swallows the rows after it.
     is_broken = len(cells) > len(headings) or any("\n" in cell for cell in row.values())
-    if is_broken or not all(column in row for column in must):
+    if is_broken or not all(column in row for column in needed):
         raise InputError(
             f"({' | '.join(cells)[:60]}) does not fit the headings; give an object and "
             "a file, and quote text that holds the separator"
@@ -90,37 +102,50 @@ def _row(
     return row
 
 
-def _add(entry: SurveyObject, row: dict[str, str], folder: str) -> None:
+def _band(row: dict[str, str], folder: str) -> Band:
+    """Return a row's Band, with its files looked for beside the table."""
     texts = {column: row[column] for column in _BAND_COLUMNS if column in row}
     texts["image"] = os.path.join(folder, os.path.expanduser(row["image"]))
     for column in set(_PATH_COLUMNS) & set(texts):
         beside = os.path.join(folder, os.path.expanduser(texts[column]))
-        if any(map(is_file, files_named(beside))):
+        if _names_a_file(beside):
             texts[column] = beside
-    entry.bands.append(band_from_text(texts))
+    return band_from_text(texts)
 
-    first = ("image", "source", "unit")
-    others = [f"{c}={row[c]}" for c in _COLUMNS[1:] if c in row and c not in first]
-    entry.written.append((*(row.get(column, "") for column in first), *others))
 
+def _names_a_file(text: str) -> bool:
+    return any(map(is_file, files_named(text)))
+
+
+def _as_written(row: dict[str, str]) -> tuple[str, ...]:
+    """Return a row's cells, whatever the order and the spelling of the headings."""
+    # Finished cubes hold a hash of this, so another form would disown them all.
+    by_place = ("image", "source", "unit")
+    by_name = [
+        f"{column}={row[column]}"
+        for column in (*_BAND_COLUMNS, *_OBJECT_COLUMNS)
+        if column in row and column not in by_place
+    ]
+    return *(row.get(column, "") for column in by_place), *by_name
+
+
+def _add_to_grid(entry: SurveyObject, row: dict[str, str]) -> None:
+    """Take the object's centre and size, if this row gives them."""
     if ("ra" in row) != ("dec" in row) or {"ra", "center"} <= set(row):
         raise InputError("give either center, or both ra and dec")
-    position = (
-        row.get("center") or " ".join(row.get(c, "") for c in ("ra", "dec")).strip()
-    )
+    position = f"{row['ra']} {row['dec']}" if "ra" in row else row.get("center")
     if position:
-        _set_once(
-            entry,
-            "center",
-            sky_position(position, "center"),
-            lambda a, b: a.separation(b) < 1 * u.mas,
-        )
+        center = sky_position(position, "center")
+        _set_once(entry, "center", center, lambda a, b: a.separation(b) < 1 * u.mas)
     if "size" in row:
         _set_once(entry, "size", angle(row["size"], "size", pair=True), u.allclose)
 
 
 def _set_once(
-    entry: SurveyObject, name: str, value: Any, same: Callable[[Any, Any], bool]
+    entry: SurveyObject,
+    name: str,
+    value: _Value,
+    same: Callable[[_Value, _Value], bool],
 ) -> None:
     if not same(entry.grid.setdefault(name, value), value):
         raise InputError(
@@ -134,6 +159,7 @@ def _heading(cell: str) -> str:
 
 
 def _table(text: str, required: Sequence[str]) -> tuple[list[str], list[Row]]:
+    """Find the line of headings, and return them with the rows below it."""
     for rows in splittings(text):
         for i, (number, cells) in enumerate(rows):
             headings = [_heading(cell) for cell in cells if cell != "#"]
@@ -149,7 +175,9 @@ def _table(text: str, required: Sequence[str]) -> tuple[list[str], list[Row]]:
 
 
 def _check_headings(headings: list[str], number: int) -> None:
-    for heading in filter(None, headings):
+    for heading in headings:
+        if not heading or heading in _NOT_MISSPELT:
+            continue
         # A misspelt column would silently leave its option to the header.
         close = difflib.get_close_matches(heading, [*_COLUMNS, *_ALIASES], 1, _MISSPELT)
         if close and (close[0] != heading or headings.count(heading) > 1):
@@ -177,10 +205,13 @@ def _without_comments(
     """Drop the lines that begin with #, and say so if they look like rows."""
     lines = text.split("\n")
     comments = [row for row in rows if lines[row[0] - 1].lstrip().startswith("#")]
-    column = slice(headings.index("image"), headings.index("image") + 1)
-    if numbers := [
-        str(number) for number, cells in comments if _names_an_image(cells[column])
-    ]:
+    column = headings.index("image")
+    numbers = [
+        str(number)
+        for number, cells in comments
+        if len(cells) > column and _names_an_image([cells[column]])
+    ]
+    if numbers:
         warn(
             f"{path}: line {', '.join(numbers)} begins with # and is left out; if that "
             "is part of a name, put the name in quotes"
@@ -198,12 +229,8 @@ def _code_page(raw: bytes, path: PathLike, required: Sequence[str]) -> str:
         except (UnicodeDecodeError, InputError):
             return -1
         column = headings.index("image")
-        names = [
-            os.path.join(folder, c)
-            for _, cells in rows
-            for c in cells[column : column + 1]
-        ]
-        return sum(any(map(is_file, files_named(name))) for name in names)
+        names = [cells[column] for _, cells in rows if len(cells) > column]
+        return sum(_names_a_file(os.path.join(folder, name)) for name in names)
 
     best = max(_CODE_PAGES, key=files_found)
     warn(

@@ -15,10 +15,6 @@ from .canvas import literal, panels
 from .images import add_colour_bar, show_plane, tidy_axes
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
-    from matplotlib.image import AxesImage
-
     from ..cubes.contents import CubeContents
 
 

@@ -15,10 +15,6 @@ from ..stars.stamps import EXTENT, RADIUS, SAMPLING, Stack
 from .canvas import literal, panels
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
-    from matplotlib.image import AxesImage
-
     from ..cubes.contents import CubeContents
 
 # The residuals' scale reaches at least this share of the peak.

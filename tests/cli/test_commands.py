@@ -197,3 +197,35 @@ def test_an_interruption_leaves_no_partial_file(run, monkeypatch, number):
     finally:
         signal.signal(signal.SIGINT, previous)
     assert os.listdir() == ["a.fits"]
+
+
+def test_the_table_says_where_each_bands_errors_come_from(run):
+    """The sky's noise is 1 in every band; the files say 1, a third, and nothing."""
+    wcs, random = make_wcs(1, (200, 200)), np.random.default_rng(0)
+    names = ["right", "low", "lacking", "measured", "trusted"]
+    for name in names:
+        sky = random.standard_normal((200, 200))
+        hdu(sky, wcs, BUNIT="MJy/sr").writeto(f"{name}.fits")
+    out = run(
+        "cube",
+        *(f"{name}.fits" for name in names),
+        *(f"--psf={name}.fits=Gauss 2" for name in names),
+        "--uncertainty=right.fits=1",
+        "--uncertainty=low.fits=0.333",
+        "--uncertainty=trusted.fits=1",
+        "--noise=measured.fits=measured",
+        "--noise=trusted.fits=independent",
+        "--target=Gauss 4",
+        "--output=cube.fits",
+    )
+    rows = [re.split(r"  +", line) for line in out.splitlines()[-6:]]
+    errors = {row[0]: row[rows[0].index("errors")] for row in rows[1:]}
+    assert float(errors.pop("low").removeprefix("own x ")) == pytest.approx(3, rel=0.1)
+    assert errors == {
+        "right": "own",
+        "lacking": "none",
+        "measured": "measured",
+        "trusted": "own, unchecked",
+    }
+    out = run("cube", "lacking.fits", "--psf=Gauss 2", "--output=one.fits")
+    assert "No errors for lacking;" in out

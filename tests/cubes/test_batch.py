@@ -3,6 +3,7 @@ import os
 import signal
 import threading
 import time
+from dataclasses import fields
 from pathlib import Path
 
 import astropy.units as u
@@ -12,8 +13,11 @@ import pytest
 from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose
 
-from astro_psfkernels import ImageCube, MatchedImage, match_psf
-from astro_psfkernels.cli import main
+from astro_psfkernels import Band, ImageCube, MatchedImage, match_psf
+from astro_psfkernels._options import BAND_OPTIONS
+from astro_psfkernels.cli import main, values
+from astro_psfkernels.cli.parser import build_parser
+from astro_psfkernels.cubes.survey_table import read_survey
 
 from skies import MJY_SR, gaussian, offsets, write_band
 
@@ -94,6 +98,37 @@ def test_bad_tables(capsys, text, message):
     Path("survey/table.csv").write_bytes(text)
     assert main(command) == 1
     assert message in capsys.readouterr().err
+
+
+def test_a_column_of_filters_is_not_taken_for_a_misspelt_file(capsys):
+    command = survey(["A"])
+    Path("survey/table.csv").write_text("object,file,filter\nA,0a.fits,r")
+    assert main(command) == 0
+    assert "no use is made of the columns filter" in capsys.readouterr().err
+
+
+def test_every_field_of_band_has_a_flag_and_a_column_by_either_name():
+    names = {field.name for field in fields(Band)} - {"image", "hdu"}
+    assert set(BAND_OPTIONS) == names
+    texts = {"wavelength": "3um", "angle": "10", "calibration_error": "0.1"}
+    for name, spellings in BAND_OPTIONS.items():
+        text = texts.get(name, "something")
+        words = [
+            "cube",
+            "a.fits",
+            "b.fits",
+            "-o",
+            "c",
+            spellings.flag,
+            f"a.fits={text}",
+        ]
+        args = build_parser().parse_args(words)
+        expected = getattr(values.bands(args, args.images)[0], name)
+        assert expected is not None
+        for heading in (name, spellings.argument, spellings.flag.lstrip("-")):
+            Path("table.csv").write_text(f"object,file,{heading}\nA,a.fits,{text}")
+            (band,) = read_survey("table.csv")["A"].bands
+            assert getattr(band, name) == expected
 
 
 def test_a_table_from_a_spreadsheet():
