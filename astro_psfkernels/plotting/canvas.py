@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
@@ -12,10 +13,17 @@ from .._errors import InputError
 from ..storage.names import PathLike
 from ..storage.saving import atomic, check_output
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+# The ``axes`` argument of a public plot.
+GivenAxes: TypeAlias = "Axes | Sequence[Axes] | np.ndarray | None"
+
 _FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
 
 
-def pyplot() -> Any:
+def pyplot() -> ModuleType:
     """Return pyplot, or say how to get it."""
     try:
         import matplotlib.pyplot as plt
@@ -27,16 +35,18 @@ def pyplot() -> Any:
     return plt
 
 
-def panels(axes: Any, count: int, mosaic: Any, **options: Any) -> tuple[Any, list[Any]]:
+def panels(
+    axes: GivenAxes, count: int, mosaic: str | list[list[str]], **options: Any
+) -> tuple[Figure, list[Axes]]:
     """Return a figure and its axes: the user's, or new ones numbered in ``mosaic``."""
     plt = pyplot()
     if axes is None:
         figure, named = plt.subplot_mosaic(mosaic, layout="constrained", **options)
         return figure, [named[str(i)] for i in range(count)]
-    axes = list(np.ravel(axes))
-    if len(axes) < count or not all(isinstance(ax, plt.Axes) for ax in axes):
-        raise InputError(f"this plot needs {count} matplotlib axes; got {len(axes)}")
-    return axes[0].figure, axes[:count]
+    given = list(np.asarray(axes, object).ravel())
+    if len(given) < count or not all(isinstance(ax, plt.Axes) for ax in given):
+        raise InputError(f"this plot needs {count} matplotlib axes; got {len(given)}")
+    return given[0].figure, given[:count]
 
 
 def literal(text: object) -> str:
@@ -53,7 +63,7 @@ def check_plot(path: PathLike, overwrite: bool, inputs: Iterable[PathLike]) -> N
     check_output(path, overwrite, inputs)
 
 
-def save(figure: Any, path: PathLike, overwrite: bool) -> None:
+def save(figure: Figure, path: PathLike, overwrite: bool) -> None:
     """Write a figure, whole or not at all, and close it."""
     try:
         with atomic(path, overwrite) as temporary:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,15 +10,20 @@ from .._errors import collecting
 from ..models.base import Frame
 from ..models.fields import ModelField, StampField
 from ..models.placed import Placed
-from .canvas import literal, panels
+from .canvas import GivenAxes, literal, panels
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 # The PSF is measured at this many places a side.
 _PLACES = 7
 # Below this, an ellipticity has no direction worth drawing.
 _ROUND = 0.005
+# The width is compared in this many directions over half a turn.
+_DIRECTIONS = 12
 
 
-def plot_field(field: StampField | ModelField, axes: Any) -> Any:
+def plot_field(field: StampField | ModelField, axes: GivenAxes) -> Figure:
     """Draw the two maps. See `PSFField.plot`."""
     figure, (left, right) = panels(axes, 2, "01", figsize=(11, 4.5))
     in_pixels = isinstance(field, StampField) and field.matrix is None
@@ -59,9 +64,12 @@ def _measure(psf: Placed) -> tuple[float, float, float]:
     """Return the FWHM, the ellipticity and the major axis's radians from x."""
     # Where a Gaussian's transform has fallen by 1/e, its logarithm is the variance
     # along that direction. Unlike moments, this is not swayed by the far wings.
-    k, turns = 4 * np.sqrt(np.log(2)) / psf.fwhm, np.arange(12) * np.pi / 12
+    k = 4 * np.sqrt(np.log(2)) / psf.fwhm
+    turns = np.arange(_DIRECTIONS) * np.pi / _DIRECTIONS
     spectrum = psf.shape.spectrum(k * np.cos(turns), k * np.sin(turns))
     variance = -np.log(np.clip(np.abs(spectrum), 1e-6, 1))
-    stretch = 2 * np.mean(variance * np.exp(2j * turns)) / variance.mean()
-    size = min(abs(stretch), 1)
-    return psf.fwhm, 1 - np.sqrt((1 - size) / (1 + size)), np.angle(stretch) / 2
+    # For axes a and b, its second harmonic has the size (a² - b²) / (a² + b²).
+    harmonic = 2 * np.mean(variance * np.exp(2j * turns)) / variance.mean()
+    size = min(abs(harmonic), 1)
+    axis_ratio = np.sqrt((1 - size) / (1 + size))
+    return psf.fwhm, 1 - axis_ratio, np.angle(harmonic) / 2

@@ -10,28 +10,41 @@ import numpy as np
 from .._errors import InputError
 from ..numerics.sky import level_and_scatter
 from ..storage.names import decode
-from .canvas import literal, panels, pyplot
+from .canvas import GivenAxes, literal, panels, pyplot
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.colors import FuncNorm, Normalize
+    from matplotlib.figure import Figure
+    from matplotlib.image import AxesImage
+
     from ..matching.matched import MatchedImage
 
 # Larger planes are thinned to about this many pixels a side for display.
 _DISPLAY_SIDE = 1500
-# The stretch ignores pixels with less than this share of the best coverage, or with
-# over this many times the usual error unless they stand this far out of it.
-_COVERED, _NOISY, _REAL = 0.8, 2, 5
-# In the sky's scatter: how far below it the stretch starts, how far above it turns
-# logarithmic, and how far it reaches at least.
-_BELOW, _LINEAR, _LEAST = 2, 3, 8
+# The stretch ignores pixels with less than this share of the best coverage.
+_COVERED = 0.8
+# It also ignores those with over this many times the usual error,
+_NOISY = 2
+# unless they stand this many of their own errors above the sky.
+_SIGNIFICANT = 5
+# Distances from the sky's level, in units of its scatter.
+_BELOW = 2  # where the stretch starts
+_LINEAR = 3  # where it turns logarithmic
+_LEAST_TOP = 8  # how far it reaches at least
+# An image whose scatter is under this share of its peak has no noise to start from,
+_NOISELESS = 1e-6
+# and is shown over this range instead.
+_USUAL_RANGE = 1e3
 _RATIO_PERCENTILES = 2, 98
 
 
-def _thinned(array: Any) -> np.ndarray:
+def _thinned(array: np.ndarray) -> np.ndarray:
     step = math.ceil(max(array.shape) / _DISPLAY_SIDE)
     return np.asarray(array[::step, ::step], float)
 
 
-def _show(ax: Any, plane: Any, colours: str, **options: Any) -> Any:
+def _show(ax: Axes, plane: np.ndarray, colours: str, **options: Any) -> AxesImage:
     ny, nx = plane.shape
     return ax.imshow(
         _thinned(plane),
@@ -43,42 +56,58 @@ def _show(ax: Any, plane: Any, colours: str, **options: Any) -> Any:
 
 
 def show_plane(
-    ax: Any,
-    plane: Any,
+    ax: Axes,
+    plane: np.ndarray,
     dynamic_range: float | None,
-    sigma: Any = None,
-    coverage: Any = None,
-) -> Any:
+    sigma: np.ndarray | None = None,
+    coverage: np.ndarray | None = None,
+) -> AxesImage:
     """Draw an image from its sky to its peak, or over a range below its peak."""
-    from matplotlib.colors import FuncNorm, LogNorm
+    from matplotlib.colors import LogNorm
 
+    level, scatter, peak = _sky_and_peak(plane, sigma, coverage)
+    norm: Normalize
+    if dynamic_range is None and scatter > _NOISELESS * abs(peak - level):
+        norm = _asinh_norm(level, scatter, peak)
+    else:
+        peak = peak if peak > 0 else 1
+        norm = LogNorm(peak / (dynamic_range or _USUAL_RANGE), peak, clip=True)
+    return _show(ax, plane, "magma", norm=norm)
+
+
+def _sky_and_peak(
+    plane: np.ndarray, sigma: np.ndarray | None, coverage: np.ndarray | None
+) -> tuple[float, float, float]:
+    """Return the sky's level and scatter, and the peak, in the trustworthy pixels."""
     values = _thinned(plane)
     good = np.isfinite(values)
     if coverage is not None and good.any():
         share = _thinned(coverage)
         good &= share >= _COVERED * share[good].max()
-    level, scatter = level_and_scatter(values[good])
-    if sigma is not None and np.isfinite(errors := _thinned(sigma))[good].any():
+    errors = None if sigma is None else _thinned(sigma)
+    if errors is not None and np.isfinite(errors[good]).any():
         is_noisy = errors > _NOISY * np.nanmedian(errors[good])
         level, scatter = level_and_scatter(values[good & ~is_noisy])
-        good &= ~is_noisy | (values > level + _REAL * errors)
-    peak = np.max(values, where=good, initial=-np.inf)
-    if dynamic_range is None and scatter > 1e-6 * abs(peak - level):
-        width = _LINEAR * scatter
-        there_and_back = (
-            lambda value: np.arcsinh((value - level) / width),
-            lambda shade: level + width * np.sinh(shade),
-        )
-        top = max(peak, level + _LEAST * scatter)
-        norm = FuncNorm(there_and_back, level - _BELOW * scatter, top)
-        return _show(ax, plane, "magma", norm=norm)
-    peak = peak if peak > 0 else 1
-    return _show(
-        ax, plane, "magma", norm=LogNorm(peak / (dynamic_range or 1e3), peak, clip=True)
+        good &= ~is_noisy | (values > level + _SIGNIFICANT * errors)
+    else:
+        level, scatter = level_and_scatter(values[good])
+    return level, scatter, np.max(values, where=good, initial=-np.inf)
+
+
+def _asinh_norm(level: float, scatter: float, peak: float) -> FuncNorm:
+    """Return a stretch that is linear through the noise and logarithmic above it."""
+    from matplotlib.colors import FuncNorm
+
+    width = _LINEAR * scatter
+    there_and_back = (
+        lambda value: np.arcsinh((value - level) / width),
+        lambda shade: level + width * np.sinh(shade),
     )
+    top = max(peak, level + _LEAST_TOP * scatter)
+    return FuncNorm(there_and_back, level - _BELOW * scatter, top)
 
 
-def add_colour_bar(ax: Any, drawn: Any, unit: object) -> None:
+def add_colour_bar(ax: Axes, drawn: AxesImage, unit: object) -> None:
     """Add a colour bar, with ticks that are evenly spaced whatever the stretch."""
     from matplotlib.colors import FuncNorm
 
@@ -93,7 +122,7 @@ def add_colour_bar(ax: Any, drawn: Any, unit: object) -> None:
         bar.set_ticks(rounded, labels=[f"{tick:g}" for tick in rounded])
 
 
-def tidy_axes(ax: Any, title: str) -> None:
+def tidy_axes(ax: Axes, title: str) -> None:
     ax.set_title(literal(title))
     for coordinate in getattr(ax, "coords", ()):
         coordinate.set_auto_axislabel(False)
@@ -101,13 +130,13 @@ def tidy_axes(ax: Any, title: str) -> None:
         coordinate.set_ticklabel(size=8, exclude_overlapping=True)
 
 
-def plot_image(image: MatchedImage, axes: Any) -> Any:
+def plot_image(image: MatchedImage, axes: GivenAxes) -> Figure:
     """Draw what `MatchedImage.plot` describes."""
     if image.data.ndim != 2:
         raise InputError("this has several planes; plot one, as in image[0].plot()")
     sigma, ratio = image._sigma(), decode(image.meta.get("PSFRATIO", ""))
     count = 1 if sigma is None else 2
-    figure, axes = panels(
+    figure, image_axes = panels(
         axes,
         count,
         "01"[:count],
@@ -115,19 +144,20 @@ def plot_image(image: MatchedImage, axes: Any) -> Any:
         subplot_kw={"projection": image.wcs},
     )
     if ratio:
-        drawn = [_show_between_percentiles(axes[0], image.data, "coolwarm")]
+        drawn = [_show_between_percentiles(image_axes[0], image.data, "coolwarm")]
     else:
-        drawn = [show_plane(axes[0], image.data, None, sigma, image.coverage)]
+        drawn = [show_plane(image_axes[0], image.data, None, sigma, image.coverage)]
     if sigma is not None:
-        drawn.append(_show_between_percentiles(axes[1], sigma, "viridis"))
+        drawn.append(_show_between_percentiles(image_axes[1], sigma, "viridis"))
     titles = ratio or decode(image.meta.get("PSFNAME", "Matched image")), "Error"
-    for ax, each, title in zip(axes, drawn, titles, strict=False):
+    for ax, each, title in zip(image_axes, drawn, titles, strict=False):
         add_colour_bar(ax, each, image.unit)
         tidy_axes(ax, title)
     return figure
 
 
-def _show_between_percentiles(ax: Any, plane: Any, colours: str) -> Any:
-    known = (values := _thinned(plane))[np.isfinite(values)]
+def _show_between_percentiles(ax: Axes, plane: np.ndarray, colours: str) -> AxesImage:
+    values = _thinned(plane)
+    known = values[np.isfinite(values)]
     low, high = np.percentile(known, _RATIO_PERCENTILES) if known.size else (0, 1)
     return _show(ax, plane, colours, vmin=low, vmax=high)

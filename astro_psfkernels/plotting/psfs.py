@@ -10,6 +10,12 @@ from ..instruments.lookup import psf_list
 from ..models.placed import Placed
 from .canvas import literal, panels
 
+# matplotlib repeats its colours after this many lines, so the style then changes.
+_COLOURS = 10
+_LINE_STYLES = ("-", "--", ":", "-.")
+# From this many PSFs on, the legend needs another column.
+_LEGEND_ROWS = 13
+
 
 def plot_psfs(psfs: Any, *, axes: Any = None) -> Any:
     """
@@ -37,15 +43,15 @@ def plot_psfs(psfs: Any, *, axes: Any = None) -> Any:
         profile = psf.profile
         r = np.geomspace(profile.fwhm / 20, profile.extent, 1500)
         values = profile.value(r)
-        style = {
-            "label": literal(psf.label),
-            "ls": ("-", "--", ":", "-.")[i // 10 % 4],
-        }
+        line = _LINE_STYLES[i // _COLOURS % len(_LINE_STYLES)]
+        style = {"label": literal(psf.label), "ls": line}
         left.loglog(r, np.maximum(values / values.max(), 1e-12), **style)
         right.semilogx(r, profile.enclosed(r), **style)
     left.set(ylim=(1e-6, 1.5), ylabel="Ψ / peak")
     right.set(ylim=(0, 1.02), ylabel="Enclosed power")
     for ax in (left, right):
         ax.set_xlabel("Radius θ (arcsec)")
-    right.legend(fontsize="small", ncols=1 + len(models) // 13, loc="lower right")
+    right.legend(
+        fontsize="small", ncols=1 + len(models) // _LEGEND_ROWS, loc="lower right"
+    )
     return figure

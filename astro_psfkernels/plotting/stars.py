@@ -12,16 +12,20 @@ from ..stars.given import given_on
 from ..stars.search import MIN_STARS
 from ..stars.shared import Points, shared_stars
 from ..stars.stamps import EXTENT, RADIUS, SAMPLING, Stack
-from .canvas import literal, panels
+from .canvas import GivenAxes, literal, panels
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+    from matplotlib.image import AxesImage
+
     from ..cubes.contents import CubeContents
 
 # The residuals' scale reaches at least this share of the peak.
 _LEAST_RANGE = 0.01
 
 
-def plot_stars(cube: CubeContents, axes: Any, stars: Any) -> Any:
+def plot_stars(cube: CubeContents, axes: GivenAxes, stars: Any) -> Figure:
     """Draw what `ImageCube.plot_stars` describes."""
     count = len(cube.data)
     mosaic = np.arange(2 * count).astype(str).reshape(2, count).tolist()
@@ -32,11 +36,11 @@ def plot_stars(cube: CubeContents, axes: Any, stars: Any) -> Any:
     chosen = _reference(cube, points)
     stacks = [_stack(each, points[chosen], sampler) for each in points]
 
-    figure, axes = panels(axes, 2 * count, mosaic, figsize=(2.7 * count + 1.2, 5.4))
+    figure, all_axes = panels(axes, 2 * count, mosaic, figsize=(2.7 * count + 1.2, 5.4))
     peak, fwhm = sampler.perfect.max(), sampler.goal.psf.fwhm
     worst = [np.nanmax(np.abs(stack.residual)) / peak for stack, _ in stacks if stack]
     limit = max([_LEAST_RANGE, *worst])
-    top, bottom = axes[:count], axes[count:]
+    top, bottom = all_axes[:count], all_axes[count:]
     images = None
     for number, (stack, used) in enumerate(stacks):
         name = literal(cube.bands["name"][number])
@@ -79,8 +83,8 @@ def _stack(
 
 
 def _show(
-    ax: Any, stamp: np.ndarray, fwhm: float, colours: str, low: float, high: float
-) -> Any:
+    ax: Axes, stamp: np.ndarray, fwhm: float, colours: str, low: float, high: float
+) -> AxesImage:
     edge = (EXTENT + 0.5 / SAMPLING) * fwhm
     image = ax.imshow(
         stamp, colours, vmin=low, vmax=high, origin="lower", extent=(-edge, edge) * 2
