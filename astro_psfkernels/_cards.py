@@ -121,8 +121,9 @@ def measure(
     if found[2]:
         size = unit_named(found[2], units)
         return None if size is None else (value, size)
-    whole_card = str(header[key]).partition(" / ")[2] or header.comments[key]
-    return value, unit_stated(whole_card, units)
+    # Some writers leave the comment inside the value.
+    comment = str(header[key]).partition(" / ")[2] or header.comments[key]
+    return value, unit_stated(comment, units)
 
 
 def arcseconds(header: fits.Header, key: str, default_unit: float) -> float | None:

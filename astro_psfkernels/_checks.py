@@ -14,12 +14,17 @@ from numpy.typing import DTypeLike
 from ._errors import InputError
 from ._limits import MAX_ANGLE, MIN_ANGLE
 
+# A smaller budget is a number of megabytes or gigabytes that has lost its unit.
+_LEAST_MEMORY = 1e6
+# A pixel whose sides agree to this share is shown as square.
+_SQUARE = 1e-3
+
 
 class NotAnAngleError(InputError, u.UnitTypeError):
     """Lets callers catch a missing unit as they would with astropy."""
 
 
-def angles(value: Any, name: str, unit: Any = u.arcsec) -> np.ndarray:
+def angles(value: Any, name: str, unit: u.UnitBase = u.arcsec) -> np.ndarray:
     """Return the values of an angular Quantity or model Parameter."""
     if getattr(value, "unit", None) is None or not value.unit.is_equivalent(u.deg):
         example = value if isinstance(value, numbers.Real) else 1.5
@@ -90,7 +95,10 @@ def memory_bytes(value: Any) -> float | None:
 
         with suppress(ValueError, OverflowError):
             size = parse_bytes(value)
-    if not isinstance(size, numbers.Real) or not 1e6 <= float(size) < math.inf:
+    if (
+        not isinstance(size, numbers.Real)
+        or not _LEAST_MEMORY <= float(size) < math.inf
+    ):
         raise InputError(
             f"memory must be a size of at least 1 MB, such as '2GB'; got {value!r}"
         )
@@ -131,5 +139,5 @@ def microns(value: u.Quantity, name: str) -> float:
 
 def scale_quantity(x: float, y: float) -> u.Quantity:
     """Return a pixel's side as users see it: one angle, or (x, y) if they differ."""
-    square = math.isclose(x, y, rel_tol=1e-3)
+    square = math.isclose(x, y, rel_tol=_SQUARE)
     return (math.sqrt(x * y) if square else [x, y]) * u.arcsec

@@ -135,6 +135,8 @@ class Problems:
 
 
 class _InLenientThreads(type):
+    """Warning filters match by ``issubclass``, so this decides what ours matches."""
+
     def __subclasscheck__(cls, category: type) -> bool:
         ours = issubclass(category, MatchWarning)
         return _LENIENT.get() and issubclass(category, AstropyWarning) and not ours

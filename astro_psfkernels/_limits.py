@@ -9,6 +9,7 @@ KEPT_FRACTION = 0.999
 # Upper bounds on W-, in order. Past the last, a kernel is "not recommended".
 SAFETY = {"very safe": 0.3, "safe": 0.75, "aggressive": 1.2}
 MAX_W_MINUS = SAFETY["aggressive"]
+# The largest D of a match that counts as good.
 MAX_D = 0.1
 # The D within which the planes of a spectral cube reach an automatic target.
 SPECTRAL_D = 0.004
@@ -24,15 +25,15 @@ SAME_PSF = 1e-3
 MIN_PIXELS_PER_FWHM = 1.5
 
 # Angles, in arcseconds, outside which a value can only be a mistake.
-MIN_ANGLE, MAX_ANGLE = 1e-9, 180 * 3600.0
+MIN_ANGLE = 1e-9
+MAX_ANGLE = 180 * 3600.0
 # A PSF this narrow stands for a point: the "delta" of a model image.
 POINT_WIDTH = 1e-8
-# Sides, in pixels: of a kernel array; of a kernel that is applied by its transform;
-# of the samples that a two-dimensional kernel is computed on; and of a PSF image.
-MAX_KERNEL_SIDE = 16385
-MAX_APPLIED_SIDE = 200_001
-MAX_PLANAR_SIDE = 8193
-MAX_PSF_SIDE = 16384
+# The longest sides, in pixels.
+MAX_KERNEL_SIDE = 16385  # of a kernel's array
+MAX_APPLIED_SIDE = 200_001  # of a kernel that is applied by its transform
+MAX_PLANAR_SIDE = 8193  # of the samples that a two-dimensional kernel is computed on
+MAX_PSF_SIDE = 16384  # of a PSF image
 # A PSF's outer radius in units of its FWHM.
 MAX_EXTENT = 5000
 # A pixel or a target PSF may be this many times the target PSF or the image.

@@ -38,6 +38,7 @@ def _instrument(file: Traversable, known: dict[str, Camera]) -> Instrument:
     for name, own in bands.items():
         own["optics"] = shared.get("optics", {}) | own.get("optics", {})
         camera = Camera(name, instrument)
+        # A co-added product starts from the record of its single frames.
         if frame := known.get(own.get("frame")):
             aliases = [f"{a} atlas" for a in frame.aliases if "frame" not in a]
             camera = replace(frame, name=name, instrument=instrument, aliases=aliases)
@@ -96,6 +97,7 @@ def cameras_by_key() -> dict[str, list[Camera]]:
     found: dict[str, list[Camera]] = {}
     for camera in cameras().values():
         names = {camera.name, camera.archive or camera.name, *camera.aliases}
+        # A space camera's filter names it, alone or after any name of its instrument.
         if camera.psf == "optics" and re.fullmatch(r"FQ?\d+\w*", camera.filters[0]):
             prefixes = "", *camera.instrument.instruments, camera.instrument.name
             names |= {prefix + camera.filters[0] for prefix in prefixes}

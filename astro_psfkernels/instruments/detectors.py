@@ -11,6 +11,10 @@ import numpy as np
 
 # A detector repeats every 45 degrees. The cruciform needs this many directions there.
 _OCTANT = (np.arange(48) + 0.5) * np.pi / 4 / 48
+# For square pixels, a third of them is enough.
+_FEW_DIRECTIONS = _OCTANT[1::3]
+# A drop over this many detector pixels wide is a mistake.
+MAX_PIXFRAC = 2
 
 
 @dataclass(frozen=True)
@@ -55,12 +59,12 @@ class Detector:
         if drizzle is not None:
             result *= _box(kx, ky, drizzle.pixfrac * self.pixel)
             # The mosaic's axes may lie at any angle to the detector's.
-            result *= _box(*_components(k, _OCTANT[1::3]), drizzle.pixel).mean(axis=0)
+            result *= _box(*_components(k, _FEW_DIRECTIONS), drizzle.pixel).mean(axis=0)
         return result
 
     def mean_transfer(self, k: np.ndarray, drizzle: Drizzle | None) -> np.ndarray:
         """Return the transform averaged over direction."""
-        directions = _OCTANT if self.cruciform_share else _OCTANT[1::3]
+        directions = _OCTANT if self.cruciform_share else _FEW_DIRECTIONS
         return self.transfer(k, directions, drizzle).mean(axis=0)
 
     def _coupling(self, kx: np.ndarray, ky: np.ndarray) -> np.ndarray:

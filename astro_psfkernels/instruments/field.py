@@ -21,10 +21,15 @@ from ..models.fields import ModelField, StampField
 from ..storage.names import PathLike, absolute, is_file, split_hdu
 from .lookup import get_psf
 
-# The numbers of nodes a side that are tried. All fall on a line of _PROBES points.
-_NODE_COUNTS, _PROBES = (3, 4, 5, 7), 13
-# Errors of interpolation, over the peak: one that is enough, and one worth a warning.
-_CLOSE_ENOUGH, _TOO_ROUGH = 0.003, 0.03
+# The numbers of nodes a side that are tried.
+_NODE_COUNTS = (3, 4, 5, 7)
+# Each is tested at this many points on a line, among which all its nodes fall.
+_PROBES = 13
+# And on this many lines: along the two edges and through the middle.
+_LINES = 3
+# Errors of interpolation, as a share of the PSF's peak.
+_CLOSE_ENOUGH = 0.003  # no more nodes are needed
+_TOO_ROUGH = 0.03  # worth a warning
 
 
 class PSFField:
@@ -227,7 +232,9 @@ class PSFField:
         return plot_field(self._source, axes)
 
 
-def _model_field(psfs: Any, x: Any, y: Any, pixel_scale: Any) -> ModelField:
+def _model_field(
+    psfs: Any, x: Any, y: Any, pixel_scale: u.Quantity | None
+) -> ModelField:
     """Check the PSFs and the positions that the user gave."""
     if isinstance(psfs, str | fits.HDUList | PSFModel) or not np.iterable(psfs):
         raise InputError("psfs must be a list of PSFs; for a file, use PSFField.read")
@@ -243,6 +250,7 @@ def _model_field(psfs: Any, x: Any, y: Any, pixel_scale: Any) -> ModelField:
         )
     if len(np.unique(points, axis=0)) < len(points):
         raise InputError("two PSFs are at the same position; give each its own")
+    # A PSF that is given at several positions is made once.
     keys = [spec if isinstance(spec, str) else id(spec) for spec in specs]
     distinct = dict(zip(keys, specs, strict=True))
     models = [get_psf(s, pixel_scale=pixel_scale).copy() for s in distinct.values()]
@@ -326,20 +334,19 @@ def _covering(knots: np.ndarray, last: int) -> np.ndarray:
     return knots[first : np.searchsorted(knots, last) + 1].copy()
 
 
-def _spaced(source: StampField | ModelField, spans: Any, axis: int) -> np.ndarray:
+def _spaced(
+    source: StampField | ModelField, spans: list[np.ndarray], axis: int
+) -> np.ndarray:
     """Return the fewest evenly spaced nodes that follow a field along one axis."""
     probes = np.linspace(spans[axis][0], spans[axis][1], _PROBES)
     if probes[0] == probes[-1]:
         return probes[:1]
     errors = np.zeros(len(_NODE_COUNTS))
-    for other in np.linspace(spans[1 - axis][0], spans[1 - axis][1], 3):
-        places = [(other, along) if axis else (along, other) for along in probes]
-        true = np.array([source.sketch(*place) for place in places])
-        for i, count in enumerate(_NODE_COUNTS):
-            kept = slice(None, None, (_PROBES - 1) // (count - 1))
-            tents = [np.interp(probes, probes[kept], one) for one in np.eye(count)]
-            misses = np.abs(np.transpose(tents) @ true[kept] - true).max(1)
-            errors[i] = max(errors[i], (misses / true.max(1)).max())
+    for across in np.linspace(spans[1 - axis][0], spans[1 - axis][1], _LINES):
+        places = [(across, along) if axis else (along, across) for along in probes]
+        sketches = np.array([source.sketch(*place) for place in places])
+        on_line = [_interpolation_error(probes, sketches, n) for n in _NODE_COUNTS]
+        errors = np.fmax(errors, on_line)
     if errors[-1] > _TOO_ROUGH:
         warn(
             f"{source.label}: it changes too quickly to be followed to better than "
@@ -347,3 +354,12 @@ def _spaced(source: StampField | ModelField, spans: Any, axis: int) -> np.ndarra
         )
     enough = errors <= max(_CLOSE_ENOUGH, errors.min())
     return np.linspace(probes[0], probes[-1], _NODE_COUNTS[enough.argmax()])
+
+
+def _interpolation_error(probes: np.ndarray, sketches: np.ndarray, count: int) -> float:
+    """Return the largest miss, over the peak, with only ``count`` probes as nodes."""
+    kept = slice(None, None, (len(probes) - 1) // (count - 1))
+    weights = [np.interp(probes, probes[kept], one_node) for one_node in np.eye(count)]
+    interpolated = np.transpose(weights) @ sketches[kept]
+    misses = np.abs(interpolated - sketches).max(axis=1)
+    return (misses / sketches.max(axis=1)).max()

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -14,25 +13,25 @@ from .. import _cards
 from .catalogue import cameras_by_key, instruments, name_key
 from .records import Camera, Instrument, Rule
 
+# Only these rule an instrument out, by naming another.
+_TELESCOPE_CARDS = ("TELESCOP", "FPA.TELESCOPE")
+_INSTRUMENT_CARDS = ("INSTRUME", "INSTRMNT", "INSTMNT", "FPA.INSTRUMENT")
 # The keywords that a rule's lower-case names stand for.
 ROLES = {
-    "telescope": (
-        *("TELESCOP", "FPA.TELESCOPE", "OBSERVAT", "MISSION", "SURVEY", "ORIGIN"),
-    ),
-    "instrument": (
-        *("INSTRUME", "INSTRMNT", "INSTMNT", "FPA.INSTRUMENT", "DETECTOR", "CAMERA"),
-    ),
+    "telescope": (*_TELESCOPE_CARDS, "OBSERVAT", "MISSION", "SURVEY", "ORIGIN"),
+    "instrument": (*_INSTRUMENT_CARDS, "DETECTOR", "CAMERA"),
     "band": (
         *("FILTER", "BAND", "CHNLNUM", "FILTER1", "FILTER2", "PUPIL", "FILTNAM1"),
         *("FPA.FILTER", "ESO INS FILT1 NAME", "DETECTOR", "CAMERA"),
     ),
 }
-# Only these rule an instrument out, by naming another.
-_TELESCOPE_CARDS, _INSTRUMENT_CARDS = ROLES["telescope"][:2], ROLES["instrument"][:4]
 _WAVELENGTH_CARDS = ("WAVELNTH", "WVLNGTH", "WAVELEN", "WAVELENG", "WAVE")
-# A stated wavelength tells a band if it is this close. With no unit it may be in
-# micrometres, metres, nanometres or angstroms, and a small whole number is an index.
-_SAME_BAND, _ANY_UNIT, _LAST_INDEX = 0.06, (1, 1e6, 1e-3, 1e-4), 4
+# A stated wavelength tells a band if it is within this share of the band's.
+_SAME_BAND = 0.06
+# With no unit it may be in micrometres, metres, nanometres or angstroms.
+_POSSIBLE_UNITS = (1, 1e6, 1e-3, 1e-4)
+# A whole number up to this is a band's index, and not a wavelength.
+_LAST_INDEX = 4
 
 
 def _plain(value: str) -> str:
@@ -198,11 +197,15 @@ def _stated_wavelengths(header: fits.Header) -> list[float]:
             r"[A-Z]{4,5}[ _]?(\d+\.?\d*) ?(UM)?", _cards.word(header, key)
         )
         found = _cards.measure(header, key, _cards.MICRONS)
-        value, unit = (float(prefixed[1]), None) if prefixed else found or (math.nan, 1)
+        if prefixed:
+            found = float(prefixed[1]), None
+        if found is None:
+            continue
+        value, unit = found
         if unit:
             wavelengths.append(value * unit)
         elif value % 1 or value > _LAST_INDEX:
-            wavelengths += [value * scale for scale in _ANY_UNIT]
+            wavelengths += [value * scale for scale in _POSSIBLE_UNITS]
     return wavelengths
 
 

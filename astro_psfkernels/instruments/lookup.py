@@ -37,7 +37,7 @@ from ..numerics.shapes import pixel_area
 from ..storage.names import PathLike, is_file, is_fits, split_hdu
 from ..storage.opening import ImageHDU, open_fits, reading
 from .catalogue import cameras, cameras_by_key, name_key
-from .optics import Drizzle
+from .detectors import MAX_PIXFRAC, Drizzle
 from .psfs import camera_psf
 from .records import Camera
 
@@ -139,8 +139,10 @@ def psf_on_pixels(spec: Any, matrix: np.ndarray) -> PSFModel:
 
 def psf_list(specs: Any, name: str) -> list[PSFModel]:
     """Return the models of one PSF or of several."""
-    pair = isinstance(specs, tuple) and isinstance(specs[-1:] and specs[-1], u.Quantity)
-    if pair or isinstance(specs, str | Model | fits.HDUList) or not np.iterable(specs):
+    is_one = isinstance(specs, str | Model | fits.HDUList) or not np.iterable(specs)
+    if isinstance(specs, tuple) and specs:
+        is_one = isinstance(specs[-1], u.Quantity)  # as in (spec, pixel_scale)
+    if is_one:
         specs = [specs]
     if not (models := [get_psf(spec) for spec in specs]):
         raise InputError(f"{name} is empty; give at least one PSF")
@@ -198,7 +200,9 @@ def _qualified_camera(camera: Camera, found: re.Match[str]) -> PSFModel | None:
     drizzle = None
     if found["pixel"]:
         pixel = float(found["pixel"]) * _arcseconds(found["unit"]) * u.arcsec
-        pixfrac = _checks.number(float(found["pixfrac"] or 1), "pixfrac", 0, 2)
+        pixfrac = _checks.number(
+            float(found["pixfrac"] or 1), "pixfrac", 0, MAX_PIXFRAC
+        )
         drizzle = Drizzle(pixfrac, _checks.width(pixel, "the drizzled pixel"))
     angles = found["angles"].split(",") if found["angles"] else ()
     return camera_psf(
@@ -240,9 +244,8 @@ def _from_file(spec: PathLike, pixel_scale: u.Quantity | None) -> PSFModel:
         path, plane = stacked[1], int(stacked[2])
     path, hdu = split_hdu(path)
     if not is_file(path):
-        if not isinstance(spec, str) or re.search(
-            r"\.(fits?|csv|txt|dat|ecsv)\b", path
-        ):
+        has_suffix = re.search(r"\.(fits?|csv|txt|dat|ecsv)\b", path)
+        if has_suffix or not isinstance(spec, str):
             raise _NoSuchFile(f"{path}: no such PSF file; check the path")
         raise InputError(_unknown(path))
     if is_fits(path):
@@ -255,7 +258,10 @@ class _NoSuchFile(InputError, FileNotFoundError):
 
 
 def _unknown(name: str) -> str:
-    known = {key: c.name for key, (c, *_) in cameras_by_key().items() if c.psf}
+    """Return the message for an unknown name, with the names that are most like it."""
+    known = {
+        key: found[0].name for key, found in cameras_by_key().items() if found[0].psf
+    }
     width = (re.findall(_NUMBER, name) or ["15"])[0]
     known |= {name_key(n): n for n in (f"Gauss {width}", f"Moffat {width}")}
     close = difflib.get_close_matches(name_key(name), known, n=6, cutoff=0.5)

@@ -15,7 +15,8 @@ from ..models.profile import model_of_shape
 from ..numerics.profiles import Shape, Tabulated
 from ..numerics.shapes import Convolution
 from .catalogue import cameras
-from .optics import Drizzle, optical_psf
+from .detectors import Drizzle
+from .optics import optical_psf
 from .reconstruction import reconstructed_intensity
 from .records import Camera
 

@@ -19,7 +19,7 @@ from ..models.analytic import gaussian_beam
 from ..models.base import PSFModel
 from ..storage.opening import HDU
 
-DEGREE = 3600.0
+DEGREE = 3600.0  # arcseconds
 # A beam wider than this is a number of arcseconds that is not marked as such.
 _WIDEST = 5 * DEGREE
 # A beam this round needs no position angle.
@@ -104,16 +104,14 @@ class PlaneBeams:
                 f"it has {stokes} Stokes planes but beams for {polarisations} in "
                 f"{self.where}; give the PSF of each plane"
             )
-        ordered, others = [], [n for i, n in enumerate(leading) if i != stokes_axis]
+        channel_shape = [n for axis, n in enumerate(leading) if axis != stokes_axis]
+        ordered = []
         for index in np.ndindex(*leading):
-            rest = [at for i, at in enumerate(index) if i != stokes_axis]
-            channel = int(np.ravel_multi_index(rest, others)) if rest else 0
-            pol = (
-                index[stokes_axis]
-                if stokes_axis is not None and polarisations > 1
-                else 0
-            )
-            ordered.append(self.beams.get((channel, pol)))
+            place = list(index)
+            pol = 0 if stokes_axis is None else place.pop(stokes_axis)
+            channel = int(np.ravel_multi_index(place, channel_shape)) if place else 0
+            # The beams of a single polarisation hold for all.
+            ordered.append(self.beams.get((channel, pol if polarisations > 1 else 0)))
         return ordered
 
 
@@ -123,6 +121,7 @@ def numbered_beams(header: fits.Header) -> PlaneBeams | None:
     suffixes = [each[1] for each in found if each]
     if not suffixes:
         return None
+    # They may be counted from 0 or from 1.
     first = min(1, *map(int, suffixes))
     beams = {(int(n) - first, 0): _card_beam(header, n) for n in suffixes}
     return PlaneBeams(beams, "its BMAJn cards")

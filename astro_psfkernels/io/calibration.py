@@ -12,13 +12,14 @@ from .._options import image_option
 from ..instruments.records import Counted
 from .units import COUNTS, power_of
 
-AB_JY = 3631.0
+AB_JY = 3631.0  # the flux density of AB magnitude zero
 _PER_ARCSEC2 = u.arcsec**-2
 # Surface brightnesses at one frequency, which convert to one another there. A
 # band-integrated W/m2/sr is not among them: it must not pass for nu I_nu.
 _SPECTRAL = (u.K, u.Jy / u.sr, u.W / u.m**3 / u.sr)
 # What they are multiplied by in a moment map.
-_LINE_WIDTHS = (u.km / u.s, u.Hz)
+_VELOCITY = u.km / u.s
+_LINE_WIDTHS = (_VELOCITY, u.Hz)
 # Quantities that add up over a source, and so on an image are per pixel.
 _EXTENSIVE = (u.Jy, u.Jy * u.km / u.s, u.W / u.m**2, u.W / u.m**3, u.W, u.J, u.kg)
 _COUNTED = {*COUNTS, u.ph, u.mgy}
@@ -89,13 +90,10 @@ class Calibration:
 
         def in_jansky_hertz(brightness: u.Quantity, width: u.UnitBase) -> float:
             density = (brightness / width).to_value(u.Jy / u.sr, rules)
+            if width != _VELOCITY:
+                return density
             # A velocity's worth of frequency is that velocity over the wavelength.
-            is_velocity = width == _LINE_WIDTHS[0]
-            return (
-                density * (width / wavelength).to_value(u.Hz)
-                if is_velocity
-                else density
-            )
+            return density * (width / wavelength).to_value(u.Hz)
 
         return float(
             in_jansky_hertz(value, own_width) / in_jansky_hertz(wanted, wanted_width)
@@ -124,7 +122,7 @@ def counted(unit: u.UnitBase) -> tuple[Counted | None, float]:
     """Return the kind of counts that a unit is in, if any, and how many of them."""
     if isinstance(unit, u.UnrecognizedUnit):
         return None, math.nan
-    total = Calibration(1, 1).per_area(unit).unit * u.arcsec**2
+    total = Calibration(pixel_area=1, beam_area=1).per_area(unit).unit * u.arcsec**2
     kinds: dict[Counted, tuple[u.UnitBase, ...]] = {
         "no unit": (u.one,),
         "counts": COUNTS,

@@ -12,7 +12,8 @@ from ..numerics.correlation import MAX_LAGS, Correlation
 from ..storage.opening import HDU
 from .pixels import Index
 
-_NAME, _STEP = "NOISECOR", "LAGSTEP"
+_EXTENSION = "NOISECOR"
+_STEP_CARD = "LAGSTEP"
 
 
 def correlation_hdu(
@@ -29,8 +30,8 @@ def correlation_hdu(
         values = np.full((*leading, 2 * half + 1, 2 * half + 1), np.nan, np.float32)
         for index, each in by_plane.items():
             values[index] = arrays[each]
-    hdu = fits.ImageHDU(values, name=_NAME)
-    hdu.header[_STEP] = step, "image pixels from one lag to the next"
+    hdu = fits.ImageHDU(values, name=_EXTENSION)
+    hdu.header[_STEP_CARD] = step, "image pixels from one lag to the next"
     return hdu
 
 
@@ -38,10 +39,10 @@ def read_correlations(
     hdus: Sequence[HDU], leading: Sequence[int]
 ) -> dict[Index, Correlation]:
     """Undo `correlation_hdu`. A file without it, or cut since, gives nothing."""
-    hdu = next((each for each in hdus if each.name == _NAME), None)
-    if hdu is None or hdu.data is None or _STEP not in hdu.header:
+    hdu = next((each for each in hdus if each.name == _EXTENSION), None)
+    if hdu is None or hdu.data is None or _STEP_CARD not in hdu.header:
         return {}
-    values, step = np.array(hdu.data, float), int(hdu.header[_STEP])
+    values, step = np.array(hdu.data, float), int(hdu.header[_STEP_CARD])
     indices = list(np.ndindex(*leading))
     if values.ndim == 2:
         return dict.fromkeys(indices, Correlation(values, step))

@@ -15,8 +15,8 @@ from .. import _cards
 from .._errors import InputError, lenient, warn
 from .._options import ask_for_psf
 from ..instruments.catalogue import camera_named, conventions
+from ..instruments.detectors import MAX_PIXFRAC, Drizzle
 from ..instruments.identify import Keywords, could_be, identify
-from ..instruments.optics import Drizzle
 from ..instruments.psfs import camera_psf
 from ..instruments.records import Camera
 from ..models.base import PSFModel
@@ -32,9 +32,10 @@ from .zero_points import find_count
 
 # Pixels within this share of the detector's were not resampled.
 _NATIVE_PIXEL = 0.08
-# Exposures whose angles agree to this many degrees have one PSF. With more than this
-# many angles, the mean PSF is as good as circular.
-_SAME_ANGLE, _MAX_ANGLES = 1.0, 12
+# Exposures whose angles agree to this many degrees have one PSF.
+_SAME_ANGLE = 1.0
+# With more angles than this, the mean PSF is as good as circular.
+_MAX_ANGLES = 12
 
 
 class Description:
@@ -142,11 +143,8 @@ class Description:
             raise InputError(f"{problem}; {ask_for_psf()}")
         camera = self.identity.candidates[0]
         model = self.camera_psf(camera, with_structure, is_turned)
-        kind = (
-            "a reconstruction"
-            if camera.psf in ("reconstructed", "coadd")
-            else "a model"
-        )
+        is_reconstructed = camera.psf in ("reconstructed", "coadd")
+        kind = "a reconstruction" if is_reconstructed else "a model"
         return self._noted(model, f"the header ({kind})")
 
     def _noted(self, model: PSFModel, where: str) -> PSFModel:
@@ -188,9 +186,10 @@ class Description:
     def _drizzle(self, camera: Camera) -> Drizzle | None:
         shared = conventions()
         if camera.instrument.interpolated:
+            # Bilinear interpolation blurs as two boxes of the detector's pixel do.
             return Drizzle(1.0, camera.optics["pixel"])
         pixfrac = _cards.number(self._header, *shared.pixfrac_cards)
-        if pixfrac is None or not 0 <= pixfrac <= 2:
+        if pixfrac is None or not 0 <= pixfrac <= MAX_PIXFRAC:
             is_native = abs(self._pixel / camera.optics["pixel"] - 1) < _NATIVE_PIXEL
             if is_native and not self._keywords.meets_any(shared.drizzled):
                 return None
@@ -209,10 +208,12 @@ class Description:
         # A mosaic's header has only its first exposure's angle.
         is_mosaic = (_cards.number(self._header, "NDRIZ", "NDRIZIM") or 1) > 1
         for key, offset in camera.instrument.angle_cards.items():
-            own = None if is_mosaic else _cards.number(self._header, key)
-            angles = self._found.exposures.get(key, np.array([own], float)) + offset
-            if np.isfinite(angles).all() and angles.size:
-                return _representative(angles)
+            angles = self._found.exposures.get(key)
+            if angles is None and not is_mosaic:
+                stated = _cards.number(self._header, key)
+                angles = None if stated is None else np.array([stated])
+            if angles is not None and angles.size and np.isfinite(angles).all():
+                return _representative(angles + offset)
         return []
 
     def plane_psfs(self, required: bool = True) -> list[PSFModel | None] | None:

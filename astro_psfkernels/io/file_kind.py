@@ -17,8 +17,10 @@ from .layers import Contents
 from .units import header_unit
 from .wcs_cards import has_coordinates
 
-# No PSF is wider than this, and its peak is within this share of its middle.
-_WIDEST, _CENTRED = 4100, 0.05
+# No PSF is wider than this many pixels.
+_WIDEST = 4100
+# Its peak is within this share of its width from its middle.
+_CENTRED = 0.05
 # A PSF has no more negative weight than this, even with noise.
 _MAX_NEGATIVE = 0.5
 
@@ -50,11 +52,8 @@ def kind_of_file(path: str, key: HDUKey | None) -> str:
         if is_placed or header_unit(header):
             return "image"
         values = np.nan_to_num(hdu.data)
-        return (
-            "kernel"
-            if -values[values < 0].sum() > _MAX_NEGATIVE * values.sum()
-            else "psf"
-        )
+        negative = -values[values < 0].sum()
+        return "kernel" if negative > _MAX_NEGATIVE * values.sum() else "psf"
 
 
 def _is_centred(data: np.ndarray) -> bool:

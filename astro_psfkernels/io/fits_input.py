@@ -19,13 +19,13 @@ from ..instruments.identify import identify
 from ..instruments.records import Instrument
 from ..kernels.files import read_delivered
 from ..storage.names import HDUKey, absolute, file_kind
-from ..storage.opening import HDU, ImageHDU, open_fits
+from ..storage.opening import HDU, ImageHDU, open_fits, position
 from ..storage.unpacking import File
 from .beams import beam_table
 from .correlations import read_correlations
 from .flags import declared_bad_bits
 from .found import Found, Mask
-from .layers import ERROR_ROLES, MASK_ROLES, WEIGHT_ROLES, Contents, Labelled
+from .layers import MASK_ROLES, WEIGHT_ROLES, Contents, Labelled
 from .pixels import NOISE_POWERS, Array, Layer
 from .stored import Scaling, Stored
 from .uncertainty import Errors, by_unit, errors_in
@@ -42,6 +42,8 @@ IMAGE_KIND = "matched image"
 # What is true of a primary HDU's own array is not true of an extension's.
 _NOT_INHERITED = ("BSCALE", "BZERO", "BLANK", "BITPIX", "NAXIS", "EXTNAME", "EXTVER")
 _EXPOSURES_TABLE = "HDRTAB"
+# A weight map may turn out to be an inverse variance, which is better than a scatter.
+_ERRORS_BY_PREFERENCE = ("std", "var", "ivar", *WEIGHT_ROLES, "scatter")
 
 
 @dataclass(frozen=True)
@@ -95,14 +97,11 @@ def images_in(
     sciences = Contents(source.hdus).chosen(key, bands)
     if len(sciences) == 1:
         return [_image(source, sciences[0], name)]
-    return [
-        replace(_image(source, each, f"{name}[{_key(source, each)}]"), band=each.band)
-        for each in sciences
-    ]
-
-
-def _key(source: Source, science: Labelled) -> int:
-    return next(i for i, hdu in enumerate(source.hdus) if hdu is science.hdu)
+    images = []
+    for science in sciences:
+        own_name = f"{name}[{position(source.hdus, science.hdu)}]"
+        images.append(replace(_image(source, science, own_name), band=science.band))
+    return images
 
 
 def full_header(hdus: Sequence[HDU], hdu: ImageHDU) -> fits.Header:
@@ -110,14 +109,14 @@ def full_header(hdus: Sequence[HDU], hdu: ImageHDU) -> fits.Header:
     own, primary = hdu.header.copy(), hdus[0].header
     if hdu is hdus[0]:
         return own
-    kept = (*_NOT_INHERITED, *conventions().asinh_cards)
+    not_inherited = (*_NOT_INHERITED, *conventions().asinh_cards)
     inherited = [
         card
         for card in primary.copy().cards
         if card.keyword in ("HISTORY", "COMMENT")
         or not (
             card.keyword in own
-            or card.keyword.startswith(kept)
+            or card.keyword.startswith(not_inherited)
             or GRID_CARD.fullmatch(card.keyword)
         )
     ]
@@ -186,7 +185,7 @@ def _add_companions(
     contents = Contents(source.hdus, instrument)
     science = next(each for each in contents.images if each.hdu is found.science.hdu)
     companions = contents.companions(science)
-    for role in (*ERROR_ROLES[:-1], *WEIGHT_ROLES, ERROR_ROLES[-1]):
+    for role in _ERRORS_BY_PREFERENCE:
         for each in (c for c in companions if c.role == role):
             layer = source.layer(each.hdu)
             errors = errors_in(each, layer, f"HDU {_name(source, each)}", found.header)
@@ -199,7 +198,7 @@ def _add_companions(
 
 
 def _name(source: Source, each: Labelled) -> str:
-    return each.hdu.name or str(_key(source, each))
+    return each.hdu.name or str(position(source.hdus, each.hdu))
 
 
 def _add_errors(found: Found, errors: Errors, instrument: Instrument | None) -> None:

@@ -16,9 +16,12 @@ from ..numerics.sky import light
 from .pixels import Layer, Pixels
 
 _BITS = 64
+_ALL_BITS = 2**_BITS - 1
 # A bit of unknown meaning marks sources, not faults, if it is set on this share of an
-# image's light; and it marks nothing in particular if it is on this share of the sky.
-_SHARE_OF_LIGHT, _SHARE_OF_AREA = 0.3, 0.5
+# image's light.
+_SHARE_OF_LIGHT = 0.3
+# It marks nothing in particular if it is set on this share of the sky.
+_SHARE_OF_AREA = 0.5
 
 
 def declared_bad_bits(header: fits.Header, band: str) -> int | None:
@@ -61,23 +64,38 @@ def with_plausible_bits(mask: Layer, pixels: Pixels, name: str, what: str) -> La
     """
     if mask.array.dtype.kind == "b" or pixels.is_lazy:
         return mask
-    plane = pixels.with_layer(mask).middle_plane()
-    flags_of = replace(plane.layers[-1], bits=2**_BITS - 1)
-    samples = [
-        (patch, flags_of.read(patch.box)[0]) for patch in plane.without_masks().sample()
-    ]
-    present = 0
-    for _, flags in samples:
-        present |= int(np.bitwise_or.reduce(flags, None))
-    if present <= 1:
+    harmless = _harmless_flags(mask, pixels)
+    if not harmless:
         return mask
+    warn(
+        f"{name}: nothing says what the bits of {what} mean. Those of value "
+        f"{', '.join(map(str, harmless))} cover much of its light or its sky, so they "
+        "are taken only to inform, and the rest to mark bad pixels; if that is wrong, "
+        f"give a plain mask with {image_option('mask')}"
+    )
+    return replace(mask, bits=_ALL_BITS - sum(harmless))
 
-    flags = np.concatenate([flags[patch.valid] for patch, flags in samples])
-    data = np.concatenate([patch.data[patch.valid] for patch, _ in samples])
-    lights = np.concatenate([light(p.data, p.valid)[p.valid] for p, _ in samples])
+
+def _harmless_flags(mask: Layer, pixels: Pixels) -> list[int]:
+    """Return the value of each bit that, in a sample, is too common to mark faults."""
+    plane = pixels.with_layer(mask).middle_plane()
+    flag_layer = replace(plane.layers[-1], bits=_ALL_BITS)
+    patches = list(plane.without_masks().sample())
+    flag_patches = [flag_layer.read(patch.box)[0] for patch in patches]
+    present = 0
+    for each in flag_patches:
+        present |= int(np.bitwise_or.reduce(each, axis=None))
+    if present <= 1:
+        return []
+
+    flags = np.concatenate(
+        [each[patch.valid] for each, patch in zip(flag_patches, patches, strict=True)]
+    )
+    data = np.concatenate([patch.data[patch.valid] for patch in patches])
+    lights = np.concatenate([light(p.data, p.valid)[p.valid] for p in patches])
     harmless = []
-    for value in (2**bit for bit in range(_BITS) if present >> bit & 1):
-        flagged = flags & np.uint64(value) > 0
+    for value in (2**bit for bit in range(_BITS) if present & 2**bit):
+        flagged = (flags & np.uint64(value)) > 0
         on_sources = lights[flagged].sum() > _SHARE_OF_LIGHT * lights.sum() > 0
         # A region with no data holds one value throughout.
         on_sky = (
@@ -87,12 +105,4 @@ def with_plausible_bits(mask: Layer, pixels: Pixels, name: str, what: str) -> La
         )
         if on_sources or on_sky:
             harmless.append(value)
-    if not harmless:
-        return mask
-    warn(
-        f"{name}: nothing says what the bits of {what} mean. Those of value "
-        f"{', '.join(map(str, harmless))} cover much of its light or its sky, so they "
-        "are taken only to inform, and the rest to mark bad pixels; if that is wrong, "
-        f"give a plain mask with {image_option('mask')}"
-    )
-    return replace(mask, bits=2**_BITS - 1 - sum(harmless))
+    return harmless

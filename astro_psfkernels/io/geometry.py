@@ -19,6 +19,8 @@ _MAX_SCALE_CHANGE = 0.03
 _MAX_OBLONG = 1e3
 # Positions that agree to this many pixels are the same.
 _SAME_PIXEL = 0.5
+# Two grids are compared at their first pixel, and this far from it along each axis.
+_TEST_OFFSET = 20.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -172,7 +174,7 @@ def same_place(first: WCS | None, second: WCS | None) -> bool:
     """Tell whether two grids agree to half a pixel, as far as they are known."""
     if first is None or second is None:
         return True
-    x, y = np.array([[0.0, 20, 0], [0, 0, 20]])
+    x, y = _TEST_OFFSET * np.array([[0, 1, 0], [0, 0, 1]])
     new_x, new_y = project(celestial(first), celestial(second), x, y)
     return bool((np.hypot(new_x - x, new_y - y) < _SAME_PIXEL).all())
 
@@ -185,12 +187,17 @@ def jacobian(wcs: WCS, x: float, y: float) -> np.ndarray:
             world = np.radians(wcs.all_pix2world(steps + np.array([x, y]), 0))
     except ValueError:
         return np.full((2, 2), np.nan)
-    lon, lat = world[:, wcs.wcs.lng] - world[0, wcs.wcs.lng], world[:, wcs.wcs.lat]
+    # Offsets in the tangent plane at the first point, in a form that keeps precision.
+    lon = world[:, wcs.wcs.lng] - world[0, wcs.wcs.lng]
+    lat = world[:, wcs.wcs.lat]
     west = -np.cos(lat) * np.sin(lon)
     north = (
         np.sin(lat - lat[0]) + 2 * np.cos(lat) * np.sin(lat[0]) * np.sin(lon / 2) ** 2
     )
-    return 3600 * np.degrees([[a[2] - a[1], a[4] - a[3]] for a in (west, north)])
+    differences = [
+        [right - left, above - below] for _, left, right, below, above in (west, north)
+    ]
+    return 3600 * np.degrees(differences)
 
 
 def polar(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

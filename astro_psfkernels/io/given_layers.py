@@ -14,7 +14,7 @@ from astropy.io import fits
 from .. import _cards
 from .._errors import InputError
 from ..instruments.identify import identify
-from ..storage.names import HDUKey, absolute, split_hdu
+from ..storage.names import HDUKey, PathLike, absolute, split_hdu
 from ..storage.opening import ImageHDU, open_fits, reading
 from .fits_input import Source, full_header, mask_in
 from .found import Found, Mask
@@ -91,7 +91,7 @@ def shapes_as_mask(given: Any, image: Found, on_sky_only: bool = False) -> Mask:
 
 
 def _from_fits(
-    given: Any,
+    given: PathLike | fits.HDUList | ImageHDU,
     roles: Collection[str],
     what: str,
     image: Found,

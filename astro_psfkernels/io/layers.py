@@ -110,7 +110,7 @@ class Contents:
     def __init__(
         self, hdus: Sequence[HDU], instrument: Instrument | None = None
     ) -> None:
-        first_image(hdus)
+        first_image(hdus)  # refuses a file that has none
         self.hdus = hdus
         self.images = [labelled(hdu, instrument) for hdu in image_hdus(hdus)]
 
@@ -171,18 +171,21 @@ class Contents:
             # A model or an area map is not what the errors are of.
             lambda each: each in sciences,
         )
-        if not companion.stem and any(
-            each.hdu.ver != 1 for each in (companion, *candidates)
-        ):
-            versions = [
-                each for each in candidates if each.hdu.ver == companion.hdu.ver
-            ]
-            candidates = versions if versions or len(sciences) > 1 else candidates
+        has_versions = any(each.hdu.ver != 1 for each in (companion, *candidates))
+        if has_versions and not companion.stem:
+            same_version = [c for c in candidates if c.hdu.ver == companion.hdu.ver]
+            # A file's only science image owns its companions, whatever their EXTVER.
+            if same_version or len(sciences) > 1:
+                candidates = same_version
         candidates = narrowed(candidates, lambda each: same_label(each, companion))
         if len(candidates) < 2:
             return candidates[0] if candidates else None
-        # Nothing but their order is left: the nth of each go together, or else each
-        # companion follows its image.
+        return self._owner_by_order(companion, candidates)
+
+    def _owner_by_order(
+        self, companion: Labelled, candidates: list[Labelled]
+    ) -> Labelled | None:
+        """The nth of each go together, or else each companion follows its image."""
         alike = [
             each
             for each in self.images

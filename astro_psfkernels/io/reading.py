@@ -122,7 +122,7 @@ def _check_shape(found: Found) -> None:
         found.data = replace(found.data, array=array[(0,) * len(leading)])
 
 
-def _unit(found: Found, given: Any) -> u.UnitBase:
+def _unit(found: Found, given: object) -> u.UnitBase:
     unit = found.unit if given is None else as_unit(given, "unit")
     if is_logarithmic(unit):
         raise InputError(
@@ -243,19 +243,24 @@ def _band_planes(found: Found, pixels: Pixels) -> list[tuple[Found, Pixels]]:
 
 
 def _settled(
-    found: Found, pixels: Pixels, grid: PixelGrid, unit: u.UnitBase, relative: bool
+    found: Found,
+    pixels: Pixels,
+    grid: PixelGrid,
+    unit: u.UnitBase,
+    errors_are_relative: bool,
 ) -> Image:
     leading = pixels.shape[:-2]
+    wcs = found.wcs if leading else grid.wcs
     return Image(
-        found.name,
-        pixels,
-        grid,
-        unit,
-        Description(found, grid, leading),
-        Heritage(found.header, found.wcs if leading else grid.wcs, found.grid_cards),
-        found.files,
-        found.notes,
-        found.band,
-        found.correlations,
-        relative,
+        name=found.name,
+        pixels=pixels,
+        grid=grid,
+        unit=unit,
+        description=Description(found, grid, leading),
+        heritage=Heritage(found.header, wcs, found.grid_cards),
+        files=found.files,
+        notes=found.notes,
+        band=found.band,
+        correlations=found.correlations,
+        errors_are_relative=errors_are_relative,
     )

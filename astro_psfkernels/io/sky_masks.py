@@ -6,7 +6,7 @@ import os
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from astropy.wcs import WCS
@@ -15,6 +15,10 @@ from .._errors import InputError, lenient
 from ..storage.names import is_file, is_fits
 from ..storage.text import read_text
 from .geometry import from_sky
+
+if TYPE_CHECKING:
+    from photutils.aperture import PixelAperture
+    from regions import PixelRegion
 
 # The kinds of region that cover no pixels.
 _NO_AREA = ("Point", "Line", "Text")
@@ -33,7 +37,7 @@ def is_shapes(mask: Any) -> bool:
 class _Shape:
     """One region or aperture on an image's pixels."""
 
-    outline: Any
+    outline: PixelRegion | PixelAperture
     is_excluded: bool = False  # DS9's minus sign, which cuts it out of the others
 
     def draw(self, onto: np.ndarray, rows: range, columns: range) -> None:
@@ -47,6 +51,7 @@ class _Shape:
             from regions import PixCoord
 
             y, x = np.mgrid[top:bottom, left:right]
+            # For an excluded region, ``contains`` is true outside the outline.
             inside = self.outline.contains(PixCoord(x, y)) != self.is_excluded
         else:
             inside = self.outline.to_mask(method="center").data > 0
@@ -113,7 +118,8 @@ def shape_mask(
                 "a mask for every band must be regions or apertures in sky "
                 "coordinates; give any other with its own band"
             )
-        shapes.append(_Shape(each, not getattr(each, "meta", {}).get("include", True)))
+        is_included = getattr(each, "meta", {}).get("include", True)
+        shapes.append(_Shape(each, is_excluded=not is_included))
     return ShapeMask(
         tuple(shapes), tuple(shape[:-2]), range(shape[-2]), range(shape[-1])
     )

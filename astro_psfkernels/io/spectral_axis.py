@@ -104,6 +104,7 @@ def wavelengths(wcs: WCS | None, leading: Sequence[int]) -> list[float]:
         raise InputError(
             "it has no spectral WCS to give wavelengths; pass a list of PSFs"
         )
+    # Its place among the array's leading axes; negative if the array lacks it.
     place = len(leading) - 1 - (axis - 2)
     channels = np.arange(leading[place] if place >= 0 else 1)
     try:

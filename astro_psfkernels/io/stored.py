@@ -15,6 +15,7 @@ from .._errors import InputError, about
 from ..storage.opening import HDU, ImageHDU, position, reading
 from ..storage.unpacking import File
 
+# By BITPIX.
 _STORED_TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
 _BYTES_AT_ONCE = 2**24
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
 
 import astropy.units as u
 import numpy as np
@@ -24,12 +23,18 @@ _WORDS = {
     "weight": "relative weights",
 }
 _KIND_OF_ROLE: dict[str | None, Kind] = {
-    **{"std": "std", "scatter": "std", "var": "var", "ivar": "ivar"},
-    **{"weight": "weight", "exposure": "weight"},
+    "std": "std",
+    "scatter": "std",
+    "var": "var",
+    "ivar": "ivar",
+    "weight": "weight",
+    "exposure": "weight",
 }
-# Errors within the first factor of the pixels' scatter agree with it, given that
-# resampling smooths the noise. Beyond the second they cannot be this image's.
-_AGREES, _IMPOSSIBLE = 3, 20
+# Errors within this factor of the pixels' scatter agree with it, given that
+# resampling smooths the noise.
+_AGREES = 3
+# Beyond this factor they cannot be this image's.
+_IMPOSSIBLE = 20
 # Nor can they if more than this share of them is negative.
 _MAX_NEGATIVE = 0.05
 # Noise that is smoothed over a few pixels still shows between pixels this far apart.
@@ -62,10 +67,8 @@ def errors_in(
     """Return an HDU's errors, of the kind that its names and cards state."""
     role, evidence = found.role, found.evidence
     if role == "weight":
-        role, evidence = kind_of_weight(found.hdu.header, image_header) or (
-            role,
-            evidence,
-        )
+        if stated := kind_of_weight(found.hdu.header, image_header):
+            role, evidence = stated
     elif role not in _KIND_OF_ROLE:
         role, evidence = kind_of_weight(found.hdu.header) or (None, "")
     layer = replace(layer, kind=_KIND_OF_ROLE.get(role, "std"))
@@ -75,13 +78,15 @@ def errors_in(
 
 def by_unit(errors: Errors, *image_units: u.UnitBase) -> Errors:
     """Let a unit that is a power of the image's settle the kind."""
-    own: Any = errors.unit
-    for unit in filter(is_known, image_units) if is_known(own) else ():
-        for kind in ("var", "ivar"):
-            if own.is_equivalent(unit ** NOISE_POWERS[kind]):
-                return of_kind(errors, kind, f"its unit, {own}")
-    unknown = isinstance(own, u.UnrecognizedUnit) and own not in image_units
-    if unknown and errors.evidence is None:
+    own = errors.unit
+    if is_known(own):
+        for unit in filter(is_known, image_units):
+            for kind in ("var", "ivar"):
+                if own.is_equivalent(unit ** NOISE_POWERS[kind]):
+                    return of_kind(errors, kind, f"its unit, {own}")
+    if own is None or errors.evidence is not None:
+        return errors
+    if isinstance(own, u.UnrecognizedUnit) and own not in image_units:
         raise InputError(
             f"the unit of its errors, {own.name!r}, is unknown; say what they are with "
             f"{image_option('uncertainty_type')}"
@@ -95,11 +100,11 @@ def of_kind(errors: Errors, kind: str, evidence: str) -> Errors:
     return replace(errors, layer=layer, evidence=evidence, may_be_ivar=False)
 
 
-def scaled(errors: Errors, unit: u.UnitBase, header_unit: u.UnitBase) -> Layer:
+def scaled(errors: Errors, unit: u.UnitBase, file_unit: u.UnitBase) -> Layer:
     """
     Return the layer, with the factor that takes its sigma to the image's ``unit``.
 
-    That differs from ``header_unit`` if the user has replaced it.
+    That differs from ``file_unit`` if the user has replaced it.
     """
     own, kind = errors.unit, errors.layer.kind
     if kind not in NOISE_POWERS or not is_known(own):
@@ -107,14 +112,14 @@ def scaled(errors: Errors, unit: u.UnitBase, header_unit: u.UnitBase) -> Layer:
     # A variance often has its image's header, unit and all.
     sigmas = [own ** (1 / NOISE_POWERS[kind]), own]
     # What a file has in its image's unit stays so, whatever that really is.
-    references = [header_unit, unit] if errors.has_header else [unit, header_unit]
+    references = [file_unit, unit] if errors.has_header else [unit, file_unit]
     for reference in filter(is_known, references):
         for sigma in sigmas:
             # A flux on an image is per pixel, whether or not it says so.
             for same in (sigma, sigma / u.pix, sigma * u.pix):
                 if same.is_equivalent(reference):
                     return replace(errors.layer, scale=float(same.to(reference)))
-    if errors.has_header and not is_known(header_unit):
+    if errors.has_header and not is_known(file_unit):
         return errors.layer
     if not is_known(unit):
         raise InputError(
@@ -133,9 +138,9 @@ class Comparison:
 
     typical: float  # the median value
     negative: float  # the share below zero
-    scale: float
+    scale: float  # what turns the layer's sigma into the unit of the data
     scatter: float  # between neighbouring pixels; NaN if the image shows no noise
-    wide_scatter: float
+    wide_scatter: float  # the same between pixels that are _WIDE_LAG apart
 
     @classmethod
     def measure(cls, pixels: Pixels, layer: Layer) -> Comparison:

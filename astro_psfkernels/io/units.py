@@ -45,6 +45,7 @@ _WORDS = {
 }
 COUNTS = (u.DN, u.adu, u.ct, u.electron)
 _HERTZ = {"": u.Hz, "K": u.kHz, "M": u.MHz, "G": u.GHz}
+# What a brightness is made of. Stray letters parse as amperes, bytes and the like.
 _PLAUSIBLE = {u.m, u.kg, u.s, u.rad, u.K, u.pix, u.beam, u.ph, u.mgy, *COUNTS}
 # Remarks that a temperature is the sky's own. An antenna temperature is not.
 _BRIGHTNESS_SCALE = (
@@ -55,37 +56,46 @@ _LOGARITHMIC = (
 )
 # A word that is milli or mega by its case alone, which capitals have lost.
 _MILLI_OR_MEGA = r"(?<![A-Za-z])MK(?![A-Za-z])"
+# A power of three digits, or text this long, is no real unit and is not parsed.
+_HUGE_POWER = r"(\^|\*\*|[a-zA-Z])\W*\d{3}"
 _LONGEST = 100
+# A unit may be squared if its scale is within this factor of 1, and so cannot overflow.
+_LARGEST_SCALE = 1e100
+# A word is made of letters; the e of 1e-20 is not one.
+_WORD = r"(?!(?<=[\d.])[eE][-+]?\d)[^\W\d]+"
+# The unit of a variance or of its inverse, as in (Jy/beam)^2.
+_SQUARED = r"\(([^()]*)\) *(?:\^|\*\*)?\(?(-?2)\)?"
 
 
 def parse_unit(text: str) -> u.UnitBase:
     """Return the unit of a header's text; an ``UnrecognizedUnit`` if there is none."""
     text = text.strip()
-    if found := re.fullmatch(r"\(([^()]*)\) *(?:\^|\*\*)?\(?(-?2)\)?", text):
+    if found := re.fullmatch(_SQUARED, text):
         inner = parse_unit(found[1])
-        if is_known(inner) and 1e-100 < inner.decompose().scale < 1e100:
+        scale = inner.decompose().scale if is_known(inner) else math.nan
+        if 1 / _LARGEST_SCALE < scale < _LARGEST_SCALE:
             return inner ** int(found[2])
-    spelled, line_width = _split_line_width(_plain_characters(text))
-    # A word is made of letters; the e of 1e-20 is not one.
-    word = r"(?!(?<=[\d.])[eE][-+]?\d)[^\W\d]+"
-    spelled = re.sub(word, lambda found: _standard_word(found[0], spelled), spelled)
-    spelled = re.sub(r"(?<=\w)-(?=[a-zA-Z])", _hyphen, spelled)
-    huge_power = re.search(r"(\^|\*\*|[a-zA-Z])\W*\d{3}", spelled)
-    if (
-        len(spelled) < _LONGEST
-        and not huge_power
-        and not re.search(_MILLI_OR_MEGA, text)
-    ):
-        try:
-            with lenient():
-                unit = u.Unit(spelled) * line_width
-            # Stray letters parse as amperes, bytes and the like.
-            plain = unit.decompose()
-            if set(plain.bases) <= _PLAUSIBLE and 0 < plain.scale < math.inf:
-                return unit
-        except Exception:  # astropy's parser fails in many ways
-            pass
-    return u.UnrecognizedUnit(text)
+    if re.search(_MILLI_OR_MEGA, text):
+        return u.UnrecognizedUnit(text)
+    plain, line_width = _split_line_width(_plain_characters(text))
+    standard = re.sub(_WORD, lambda found: _standard_word(found[0], plain), plain)
+    standard = re.sub(r"(?<=\w)-(?=[a-zA-Z])", _hyphen, standard)
+    unit = _plausible_unit(standard, line_width)
+    return u.UnrecognizedUnit(text) if unit is None else unit
+
+
+def _plausible_unit(text: str, line_width: u.UnitBase) -> u.UnitBase | None:
+    """Return what astropy makes of a text, if that could be an image's unit."""
+    if len(text) >= _LONGEST or re.search(_HUGE_POWER, text):
+        return None
+    try:
+        with lenient():
+            unit = u.Unit(text) * line_width
+        plain = unit.decompose()
+        is_plausible = set(plain.bases) <= _PLAUSIBLE and 0 < plain.scale < math.inf
+    except Exception:  # astropy's parser fails in many ways
+        return None
+    return unit if is_plausible else None
 
 
 def _plain_characters(text: str) -> str:
@@ -132,10 +142,9 @@ def header_unit(
 
 def is_known(unit: u.UnitBase | None) -> TypeGuard[u.UnitBase]:
     """Tell a unit that is there and is understood."""
-    understood = isinstance(unit, u.UnitBase) and not isinstance(
-        unit, u.UnrecognizedUnit
-    )
-    return understood and unit != u.one
+    if not isinstance(unit, u.UnitBase) or isinstance(unit, u.UnrecognizedUnit):
+        return False
+    return unit != u.one
 
 
 def is_logarithmic(unit: u.UnitBase) -> bool:

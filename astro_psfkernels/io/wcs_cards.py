@@ -42,6 +42,8 @@ _CONTEXT_CARD = re.compile(
 _NUMERIC_CARD = re.compile(
     rf"(CRPIX|CRVAL|CDELT|CROTA)\d|(CD|PC|PV)\d_\d+|(CD|PC)\d{{6}}|L(ON|AT)POLE|{_SIP}"
 )
+# Cards are looked for on up to five axes: the sky, a spectrum, Stokes and time.
+_AXES = range(1, 6)
 _DISTORTION_HDUS = ("WCSDVARR", "D2IMARR")
 # Spellings that wcslib refuses, or reads as something else.
 _AXIS_UNITS = {
@@ -67,7 +69,7 @@ class GridCards:
 
     @classmethod
     def from_header(cls, header: fits.Header, hdus: Iterable[HDU] = ()) -> GridCards:
-        tables = {_cards.word(header, f"PS{axis}_0") for axis in range(1, 6)} - {""}
+        tables = {_cards.word(header, f"PS{axis}_0") for axis in _AXES} - {""}
         if any(re.match("C[PQ]DIS|D2IM|AXISCORR", key) for key in header):
             tables |= set(_DISTORTION_HDUS)
         cards = fits.Header(_copies(header, GRID_CARD))
@@ -216,6 +218,7 @@ def _value(card: fits.Card) -> str | float | None:
 
 
 def _axis_unit(text: str) -> str:
+    """Return a CUNIT in the standard's spelling."""
     for spellings, names, base in _UNIT_NAMES:
         if size := _cards.unit_named(text, spellings):
             return min(names, key=lambda name: abs(u.Unit(name).to(base) / size - 1))
@@ -224,18 +227,18 @@ def _axis_unit(text: str) -> str:
 
 def _complete_matrix(cards: fits.Header) -> None:
     """Use the cards that wcslib would drop where conventions are mixed."""
-    cd, pc = (
-        [k for k in cards if re.fullmatch(rf"{kind}\d_\d", k)] for kind in ("CD", "PC")
-    )
+    cd = [key for key in cards if re.fullmatch(r"CD\d_\d", key)]
+    pc = [key for key in cards if re.fullmatch(r"PC\d_\d", key)]
     if any(k in cd for k in ("CD1_1", "CD1_2")) and pc and "CDELT1" not in cards:
         # wcslib would prefer the PC matrix, with pixels of one degree.
         for key in pc:
             del cards[key]
         pc = []
-    for axis in range(1, 6):
-        row = [key for key in cd if key[2] == str(axis)]
+    for axis in _AXES:
+        row = [key for key in cd if key.startswith(f"CD{axis}_")]
         step = cards.get(f"CDELT{axis}")
         if pc and row and step is None and f"PC{axis}_{axis}" not in cards:
+            # Beside a PC matrix, wcslib would ignore this axis's CD card.
             cards[f"CDELT{axis}"] = cards.get(f"CD{axis}_{axis}", 1.0)
         elif cd and not pc and not any(cards[key] for key in row):
             # wcslib would take a step of 1 along this axis.

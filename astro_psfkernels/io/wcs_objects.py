@@ -15,10 +15,13 @@ from astropy.wcs.wcsapi import BaseLowLevelWCS, HighLevelWCSWrapper, SlicedLowLe
 from .._errors import InputError, lenient, warn
 from .wcs_cards import wcs_from_header
 
-# A fitted WCS is sought to the first error in pixels, and is of no use past the second.
-_GOOD_FIT, _USELESS_FIT = 0.01, 0.5
+# Errors of a fitted WCS, in pixels.
+_GOOD_FIT = 0.01  # no higher degree is tried once it is this close
+_USELESS_FIT = 0.5  # past this it is refused
 _SIP_DEGREES = (None, 3, 5, 7)
 _POINTS_A_SIDE = 16
+# The points keep this many pixels inside the edge, beyond which a gwcs gives NaN.
+_INSET = 0.05
 
 
 def unwrapped(wcs: Any) -> Any:
@@ -26,6 +29,7 @@ def unwrapped(wcs: Any) -> Any:
     inner = getattr(wcs, "low_level_wcs", wcs)
     if isinstance(inner, WCS):
         return inner
+    # SlicedLowLevelWCS has no public way to what it wraps.
     parent, slices = getattr(inner, "_wcs", None), getattr(inner, "_slices_array", ())
     if isinstance(parent, WCS) and slices:
         kept = [isinstance(part, slice) for part in slices]
@@ -64,7 +68,7 @@ def _approximated(
     plane = HighLevelWCSWrapper(SlicedLowLevelWCS(wcs, leading) if leading else wcs)
     ny, nx = shape[-2:]
     x, y = np.meshgrid(
-        *(np.linspace(-0.45, n - 0.55, _POINTS_A_SIDE) for n in (nx, ny))
+        *(np.linspace(_INSET - 0.5, n - 0.5 - _INSET, _POINTS_A_SIDE) for n in (nx, ny))
     )
     world = plane.pixel_to_world(x.ravel(), y.ravel())
     objects = world if isinstance(world, list | tuple) else [world]
@@ -73,24 +77,25 @@ def _approximated(
         return None
     known = np.isfinite(sky.spherical.lon)
     x, y, sky = x.ravel()[known], y.ravel()[known], sky[known].icrs
-    best, least = None, np.inf
+    best, least_error = None, np.inf
     for degree in _SIP_DEGREES if known.sum() > _POINTS_A_SIDE else ():
         with lenient():
             fit = fit_wcs_from_points((x, y), sky, sip_degree=degree)
             miss = fit.pixel_to_world(x, y).separation(sky).max()
         error = float(miss / min(fit.proj_plane_pixel_scales()))
-        best, least = (fit, error) if error < least else (best, least)
-        if least < _GOOD_FIT:
+        if error < least_error:
+            best, least_error = fit, error
+        if least_error < _GOOD_FIT:
             break
-    if best is None or least > _USELESS_FIT:
+    if best is None or least_error > _USELESS_FIT:
         raise InputError(
             "its WCS is not close to any tangent plane with polynomial distortion; "
             "give a FITS WCS, or the bare array with pixel_scale="
         )
-    if least > _GOOD_FIT:
+    if least_error > _GOOD_FIT:
         warn(
             f"{name}: its WCS is replaced by a FITS one, which is off by up to "
-            f"{least:.2f} pixels"
+            f"{least_error:.2f} pixels"
         )
     best.array_shape = ny, nx
     return best

@@ -16,8 +16,14 @@ from ..instruments.identify import Keywords
 from ..instruments.records import Camera, Counted, Instrument, ZeroPoint
 from .calibration import AB_JY, Count
 
-# No real zero point is farther from 0, or from its night's, than these magnitudes.
-_LARGEST, _LARGEST_OFFSET = 50, 1.5
+# No real zero point is farther from 0 than this many magnitudes.
+_LARGEST = 50
+# Nor is it farther than this from its night's, unless the image was rescaled.
+_LARGEST_OFFSET = 1.5
+# One that is a flux or a count is within this factor of 1, and so cannot overflow.
+_LARGEST_FACTOR = 1e99
+# An exposure in seconds, or a wavelength in angstroms, this large is a placeholder.
+_PLACEHOLDER = 1e10
 
 
 def find_count(
@@ -62,9 +68,10 @@ def _stated(
     if zero is None:
         return None
     # Pipelines write 0 or 9999 for an image that they could not calibrate.
-    usable = (
-        0 < abs(zero) <= _LARGEST if rule.form == "magnitude" else 1e-99 < zero < 1e99
-    )
+    if rule.form == "magnitude":
+        usable = 0 < abs(zero) <= _LARGEST
+    else:
+        usable = 1 / _LARGEST_FACTOR < zero < _LARGEST_FACTOR
     return zero if usable else None
 
 
@@ -96,7 +103,7 @@ def _count(
             jansky = zero_flux * 10 ** (-0.4 * (zero - _extinction(rule, header)))
     if rule.per_second and held == "counts":
         seconds = _cards.number(header, *rule.exposure_cards)
-        if seconds is None or not 0 < seconds < 1e10:
+        if seconds is None or not 0 < seconds < _PLACEHOLDER:
             raise InputError(
                 f"it is in counts and its {name} is for counts per second, but it has "
                 f"no usable {rule.exposure_cards[0]}"
@@ -107,7 +114,7 @@ def _count(
 
 def _from_flam(flam: float, header: fits.Header) -> float:
     pivot = _cards.number(header, "PHOTPLAM")
-    if pivot is None or not 0 < pivot < 1e10:
+    if pivot is None or not 0 < pivot < _PLACEHOLDER:
         raise InputError("it has PHOTFLAM, but no usable PHOTPLAM")
     density = flam * u.erg / u.s / u.cm**2 / u.AA
     return float(density.to_value(u.Jy, u.spectral_density(pivot * u.AA)))

@@ -14,9 +14,11 @@ PathLike = str | os.PathLike[str]
 HDUKey = int | str | tuple[str, int]
 
 # A file states the oldest format that describes it, so that older releases can read it.
-FIRST_FORMAT, FORMAT_VERSION = 1, 2
+FIRST_FORMAT = 1
+FORMAT_VERSION = 2  # the newest that this release reads
 # Quotes and ampersands are left out because they break FITS CONTINUE cards.
 _PLAIN = "".join(sorted(set(string.punctuation) - set("%'&"))) + " "
+# The first bytes of FITS, and of gzip, bzip2, zip and xz files.
 _FITS_STARTS = (b"SIMPLE", b"\x1f\x8b", b"BZh", b"PK\x03\x04", b"\xfd7zXZ")
 
 

@@ -22,8 +22,8 @@ from .unpacking import File, damaged
 ImageHDU: TypeAlias = fits.PrimaryHDU | fits.ImageHDU | fits.CompImageHDU
 HDU: TypeAlias = ImageHDU | fits.BinTableHDU | fits.TableHDU
 
-BLOCK = 2880
-_ALL_ONES = 0xFFFFFFFF
+BLOCK = 2880  # bytes; every header and every array fills a whole number of them
+_ALL_ONES = 0xFFFFFFFF  # the sum of an HDU whose CHECKSUM is right
 _WORDS_AT_ONCE = 2**22
 
 
@@ -104,8 +104,8 @@ def _check_sums(
     name: str,
 ) -> None:
     """Warn of the HDUs that fail their own DATASUM or CHECKSUM."""
-    bad_data: list[HDU] = []
-    bad_headers: list[HDU] = []
+    bad_data: list[str] = []
+    bad_headers: list[str] = []
     for index, (hdu, place) in enumerate(zip(hdus, places, strict=True)):
         tiled = isinstance(hdu, fits.CompImageHDU)
         header = _header_on_disk(contents, place) if tiled else hdu.header
@@ -114,13 +114,15 @@ def _check_sums(
         has_checksum = re.fullmatch(r"[0-9A-Za-z]{16}", _cards.text(header, "CHECKSUM"))
         if stated is None and not has_checksum:
             continue
-        start, middle = place["hdrLoc"], place["datLoc"]
-        data_sum = _ones_complement_sum(contents, middle, middle + place["datSpan"])
-        total = _folded(data_sum + _ones_complement_sum(contents, start, middle))
-        if stated is not None and stated != data_sum:
+        data_start, data_end = place["datLoc"], place["datLoc"] + place["datSpan"]
+        header_sum = _ones_complement_sum(contents, place["hdrLoc"], data_start)
+        data_sum = _ones_complement_sum(contents, data_start, data_end)
+        total = _folded(header_sum + data_sum)
+        fails_checksum = has_checksum and total != _ALL_ONES
+        if stated == data_sum and fails_checksum:
+            bad_headers.append(str(index))
+        elif fails_checksum or stated not in (None, data_sum):
             bad_data.append(str(index))
-        elif has_checksum and total != _ALL_ONES:
-            (bad_data if stated is None else bad_headers).append(str(index))
     if bad_data:
         warn(
             f"{name}: HDU {', '.join(bad_data)} fails its checksum, so it was damaged, "
@@ -148,6 +150,7 @@ def _ones_complement_sum(contents: mmap.mmap, start: int, stop: int) -> int:
 
 
 def _folded(total: int) -> int:
+    """Add what has overflowed 32 bits back in at the bottom."""
     while total > _ALL_ONES:
         total = (total & _ALL_ONES) + (total >> 32)
     return total

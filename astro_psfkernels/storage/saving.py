@@ -17,7 +17,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, TypeAlias
 
 import numpy as np
 from astropy.io import fits
@@ -27,14 +27,18 @@ from .._options import option
 from .names import PathLike
 from .opening import BLOCK, HDU
 
-_PACKERS: dict[str, Callable[..., Any]] = {
+# A NumPy array, or a Dask array that the ``fill`` of `write_fits` computes.
+_Array: TypeAlias = np.ndarray
+_Packer: TypeAlias = Callable[..., IO[bytes] | io.BufferedIOBase]
+
+_PACKERS: dict[str, _Packer] = {
     ".gz": gzip.open,
     ".bz2": bz2.open,
     ".xz": lzma.open,
 }
 # A file's first bytes say what it is. They are written last, so that no program
 # takes the remains of a killed run for a result.
-_SIGNATURE = 8
+_SIGNATURE_BYTES = 8
 _BYTES_AT_ONCE = 2**22
 
 
@@ -135,16 +139,18 @@ class Slot:
         corner = np.array([part.start or 0 for part in key])
         # Whole rows lie end to end in the file, so many can be written at once.
         whole_rows = values.shape[-1] == self.shape[-1]
-        count = max(_BYTES_AT_ONCE // values[..., 0, :].nbytes, 1) if whole_rows else 1
+        rows_at_once = 1
+        if whole_rows:
+            rows_at_once = max(_BYTES_AT_ONCE // values[..., 0, :].nbytes, 1)
         big_endian = values.dtype.newbyteorder(">")
         with self.path.open("r+b", buffering=0) as stream:
             for plane in np.ndindex(values.shape[:-2]):
                 place = tuple(corner + np.array([*plane, 0, 0]))
                 first = int(np.ravel_multi_index(place, self.shape))
-                for row in range(0, values.shape[-2], count):
+                for row in range(0, values.shape[-2], rows_at_once):
                     pixel = first + row * self.shape[-1]
                     stream.seek(self.offset + pixel * values.itemsize)
-                    rows = values[plane][row : row + count]
+                    rows = values[plane][row : row + rows_at_once]
                     _write_all(stream, rows.astype(big_endian, order="C"))
 
 
@@ -155,7 +161,7 @@ def _write_all(stream: IO[bytes], array: np.ndarray) -> None:
         remaining = remaining[stream.write(remaining) :]
 
 
-Filler = Callable[[Sequence[Any], Sequence[Slot]], None]
+Filler = Callable[[Sequence[_Array], Sequence[Slot]], None]
 
 
 def fill_now(arrays: Sequence[np.ndarray], slots: Sequence[Slot]) -> None:
@@ -166,7 +172,7 @@ def fill_now(arrays: Sequence[np.ndarray], slots: Sequence[Slot]) -> None:
 
 def write_fits(
     path: PathLike,
-    images: Sequence[tuple[Any, fits.Header]],
+    images: Sequence[tuple[_Array, fits.Header]],
     extensions: Sequence[HDU],
     *,
     overwrite: bool,
@@ -185,16 +191,16 @@ def write_fits(
                 f"{path}: it needs {size / 1e9:.3g} GB, more than is free; make room, "
                 "or check the size of the grid"
             )
-        start = _lay_out(plain, arrays, [header for _, header in images], extensions)
-        fill(arrays, start.slots)
+        layout = _lay_out(plain, arrays, [header for _, header in images], extensions)
+        fill(arrays, layout.slots)
         if packer := _PACKERS.get(temporary.suffix.lower()):
-            _compress(plain, start.signature, temporary, packer)
+            _compress(plain, layout.signature, temporary, packer)
         else:
-            _sign(plain, start.signature)
+            _sign(plain, layout.signature)
             os.replace(plain, temporary)
 
 
-def _as_float(array: Any) -> Any:
+def _as_float(array: _Array) -> _Array:
     is_stored_as_it_is = array.dtype.kind == "f" and array.dtype.itemsize in (4, 8)
     return array if is_stored_as_it_is else array.astype(float)
 
@@ -207,7 +213,7 @@ class _Layout:
 
 def _lay_out(
     path: Path,
-    arrays: Sequence[Any],
+    arrays: Sequence[_Array],
     headers: Sequence[fits.Header],
     extensions: Sequence[HDU],
 ) -> _Layout:
@@ -222,8 +228,8 @@ def _lay_out(
             _header_text(array, header, primary=index == 0)
             for index, (array, header) in enumerate(zip(arrays, headers, strict=True))
         ]
-    signature = texts[0][:_SIGNATURE]
-    texts[0] = bytes(_SIGNATURE) + texts[0][_SIGNATURE:]
+    signature = texts[0][:_SIGNATURE_BYTES]
+    texts[0] = bytes(_SIGNATURE_BYTES) + texts[0][_SIGNATURE_BYTES:]
     slots = []
     with path.open("wb") as stream:
         for array, text in zip(arrays, texts, strict=True):
@@ -237,7 +243,7 @@ def _lay_out(
     return _Layout(signature, slots)
 
 
-def _header_text(array: Any, header: fits.Header, primary: bool) -> bytes:
+def _header_text(array: _Array, header: fits.Header, primary: bool) -> bytes:
     stand_in = np.broadcast_to(np.zeros((), array.dtype), array.shape)
     hdu = (fits.PrimaryHDU if primary else fits.ImageHDU)(stand_in, header)
     if primary:
@@ -261,14 +267,12 @@ class _Unsigned(io.RawIOBase):
         return True
 
     def write(self, data: bytes) -> int:  # type: ignore[override]
-        kept = bytes(data[: _SIGNATURE - len(self.signature)])
+        kept = bytes(data[: _SIGNATURE_BYTES - len(self.signature)])
         self.signature += kept
         return self._stream.write(bytes(len(kept)) + data[len(kept) :])
 
 
-def _compress(
-    plain: Path, signature: bytes, path: Path, packer: Callable[..., Any]
-) -> None:
+def _compress(plain: Path, signature: bytes, path: Path, packer: _Packer) -> None:
     with plain.open("rb") as source, path.open("wb") as stream:
         unsigned = _Unsigned(stream)
         with packer(unsigned, "wb") as packed:

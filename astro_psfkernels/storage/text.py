@@ -15,6 +15,9 @@ from .saving import atomic
 Row = tuple[int, list[str]]  # a line number and its cells
 
 _MAX_BYTES = 50 * 10**6
+_BYTES_SAMPLED = 200
+# Excel's line that names the separator, and a rule drawn under the headings.
+_NO_ROW = r"sep=.?|[-=+:| ]+"
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -31,19 +34,30 @@ def read_text(path: PathLike, fallback: Callable[[bytes], str]) -> str:
     if local.stat().st_size > _MAX_BYTES:
         raise InputError("it is over 50 MB, too large for a text table; check the path")
     raw = local.read_bytes()
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and raw[:200].count(0) > len(raw[:200]) / 3:
-        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    encoding = _unicode_encoding(raw)
     try:
         text = raw.decode(encoding)
     except UnicodeDecodeError:
         if encoding != "utf-8":
             raise InputError(f"it is damaged {encoding} text; save it again") from None
         text = raw.decode(fallback(raw), "replace")
+    # Joined files have marks in the middle, and DOS ends a file with Ctrl-Z.
     text = text.replace("\ufeff", "").rstrip("\x1a\0")
     if "\0" in text:
         raise InputError("it is neither FITS nor a text table; check the file")
     return unicodedata.normalize("NFC", re.sub(r"\r+\n|\r", "\n", text))
+
+
+def _unicode_encoding(raw: bytes) -> str:
+    """Return the encoding that a file's first bytes show; by default, UTF-8."""
+    for mark, encoding in _MARKS:
+        if raw.startswith(mark):
+            return encoding
+    # In UTF-16 with no mark, every other byte of Latin text is zero.
+    start = raw[:_BYTES_SAMPLED]
+    if start.count(0) > len(start) / 3:
+        return "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    return "utf-8"
 
 
 def splittings(text: str) -> Iterator[list[Row]]:
@@ -61,7 +75,7 @@ def splittings(text: str) -> Iterator[list[Row]]:
                 cells = [cell.strip().strip("\u200b") for cell in cells]
                 while cells and not cells[-1]:
                     cells.pop()
-                if cells and not re.fullmatch(r"sep=.?|[-=+:| ]+", "".join(cells)):
+                if cells and not re.fullmatch(_NO_ROW, "".join(cells)):
                     rows.append((reader.line_num, cells))
         except csv.Error:
             continue

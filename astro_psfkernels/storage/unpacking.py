@@ -22,6 +22,9 @@ from typing import IO
 from .._errors import InputError
 from .names import PathLike, absolute
 
+# A file's size and time of change, which tell whether it is still the same file.
+_Stamp = tuple[int, int]
+
 
 def _open_zip(path: str) -> IO[bytes]:
     with zipfile.ZipFile(path) as archive:
@@ -60,12 +63,13 @@ class File:
     each process that needs the contents unpacks its own copy.
     """
 
-    def __init__(self, path: PathLike) -> None:
+    def __init__(self, path: PathLike, stamp: _Stamp | None = None) -> None:
+        """``stamp`` is for a file that another process has already read."""
         self.path = absolute(path)
-        if not os.path.isfile(self.path):
+        if stamp is None and not os.path.isfile(self.path):
             cause = "it is a folder" if os.path.isdir(self.path) else "no such file"
             raise FileNotFoundError(f"{os.fspath(path)}: {cause}; check the path")
-        self._stamp = _stamp(self.path)
+        self._stamp = stamp or _stamp(self.path)
         self._copy: IO[bytes] | None = None
         self._lock = threading.Lock()
 
@@ -125,16 +129,14 @@ class _MapReader(io.RawIOBase):
         return len(part)
 
 
-def _stamp(path: str) -> tuple[int, int]:
+def _stamp(path: str) -> _Stamp:
     status = os.stat(path)
     return status.st_size, status.st_mtime_ns
 
 
 @lru_cache(_KEPT_BY_A_WORKER)
-def _reopened(path: str, stamp: tuple[int, int]) -> File:
-    file = File.__new__(File)
-    file.path, file._stamp, file._copy, file._lock = path, stamp, None, threading.Lock()
-    return file
+def _reopened(path: str, stamp: _Stamp) -> File:
+    return File(path, stamp)
 
 
 def _map(stream: IO[bytes]) -> mmap.mmap:
