@@ -1,5 +1,6 @@
 """Ways to make a cube of bands, and to match the planes of a spectral cube."""
 
+import os
 import warnings
 from pathlib import Path
 from typing import Any
@@ -37,6 +38,11 @@ def band(folder: Path, job: str, how: str) -> Any:
         smooth = on_all_cores(data, single), wcs
         return reproject_interp(smooth, onto, roundtrip_coords=False)[0]
 
+    def in_blocks() -> np.ndarray:
+        smooth = on_all_cores(data, single), wcs
+        blocks = {"parallel": os.cpu_count(), "block_size": (512, 512)}
+        return reproject_interp(smooth, onto, roundtrip_coords=False, **blocks)[0]
+
     def slowly() -> np.ndarray:
         smooth = convolve_fft(data, array, allow_huge=True), wcs
         return reproject_interp(smooth, onto, roundtrip_coords=False)[0]
@@ -51,6 +57,7 @@ def band(folder: Path, job: str, how: str) -> Any:
     work = {
         "ours": ours,
         "by hand": by_hand,
+        "in blocks": in_blocks,
         "slowly": slowly,
         "match": lambda: matched()[1],
     }[how]

@@ -59,9 +59,11 @@ def _peak_under(results: dict[str, Any], name: str, gigabytes: float) -> Target:
 
 PEAK = "largest, over the peak"
 BY_HAND = "fftconvolve + reproject_interp"
+IN_BLOCKS = "the same, in parallel blocks"
 _REGRID = {
     "ours": "ours",
     BY_HAND: "by hand",
+    IN_BLOCKS: "in blocks",
     "convolve_fft + reproject_interp": "slowly",
 }
 
@@ -140,7 +142,7 @@ JOBS = {
         "a turned 2048 x 2048 band, F200W to F444W, onto a grid as fine",
         f"{PEAK}, against the true stars",
         _each(cubes.band, "how", _REGRID, job="fine"),
-        lambda r: [faster(r, BY_HAND, 3)],
+        lambda r: [faster(r, BY_HAND, 3), faster(r, IN_BLOCKS, 3)],
     ),
     "same": Job(
         "the same band, already on the cube's grid",
@@ -152,7 +154,7 @@ JOBS = {
         "a turned 2048 x 2048 band, IRAC 3.6 to SPIRE 250, onto a coarse grid",
         f"{PEAK}, against the true stars",
         _each(cubes.band, "how", _REGRID, job="coarse"),
-        lambda r: [faster(r, BY_HAND, 2)],
+        lambda r: [faster(r, BY_HAND, 2), faster(r, IN_BLOCKS, 2)],
     ),
     "beams": Job(
         "200 planes of 256 x 256, each with its own elliptical beam",

@@ -6,39 +6,41 @@ import math
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import product
-from typing import Any
 
 import numpy as np
 
 from .._errors import InputError
 from .._limits import MAX_PIXELS
-from ..io.geometry import PixelGrid, lookup, within
+from ..io.geometry import PixelGrid
 from ..io.pixels import Box, Patch, Pixels, box_shape, grown, intersection, relative
 from ..matching.run import Plan, Products
 from ..matching.tiles import ready
 from ..numerics import noise, splines
-from ..numerics.convolve import Lattice
+from ..numerics.lattice import Lattice
 from ..numerics.shapes import longest_side
 from ..numerics.threads import in_parallel
 from .mapping import Mapping
+from .sampler import Sampler, bounds
 
 # Smoothed data are kept at this many samples per FWHM or more, for the spline, and
 # this many samples past the image's edge.
-_SAMPLES_PER_FWHM, _MARGIN = 5, 4
+_SAMPLES_PER_FWHM = 5
+_MARGIN = 4
 # A pixel over this share of the FWHM is the mean of points, this many to the FWHM.
-_COARSEST, _AVERAGED_PER_FWHM = 2 / 3, 8
+_COARSEST = 2 / 3
+_AVERAGED_PER_FWHM = 8
 _MOST_POINTS = 2048
 # The noise correlation is followed this many FWHM, and at most this many pixels.
-_CORRELATION_FWHM, _CORRELATION_PIXELS = 15, 300
+_CORRELATION_FWHM = 15
+_CORRELATION_PIXELS = 300
 # Where interpolation keeps less than this share of the variance, the correlation
 # depends on how the two grids meet, and is averaged over this many places.
-_SMOOTH_NOISE, _PLACES = 0.995, 25
+_SMOOTH_NOISE = 0.995
+_PLACES = 25
 # Bytes that the results take for each interpolated point.
 _POINT_BYTES = 40
 # Points are interpolated in squares of this side, which stay in the cache.
 _BLOCK = 256
-# Coverage that changes by less than this in such a square is constant there.
-_FLAT = 1e-4
 # Points a side that tell which part of an image a box needs.
 _OUTLINE = 33
 
@@ -160,13 +162,13 @@ class Regridder:
         # Between the points, the outline may bulge by as much as it bends at them.
         bulge = max(np.abs(np.diff([x, y], 2, axis)).max() for axis in (1, 2))
         return grown(
-            _bounds(x, y, self.image.shape), math.ceil(bulge), 1, self.image.shape
+            bounds(x, y, self.image.shape), math.ceil(bulge), 1, self.image.shape
         )
 
     def reads(self, box: Box) -> Box:
         rows, columns = self._under(box)
         x, y = (np.array([part.start, part.stop]) for part in (columns, rows))
-        within_image = _bounds(x, y, self.image.shape)
+        within_image = bounds(x, y, self.image.shape)
         margin = self._margin + self.plan.halo + self.plan.reach + 2 * self.plan.cell
         return self._grown(within_image, margin)
 
@@ -194,17 +196,31 @@ class Regridder:
         smooth = self.plan.smoothed(
             pixels, patch, self.plan.for_tile(patch, self.lattice)
         )
-        sampler = _Sampler(self, patch, smooth)
+        sampler = self._sampler(patch, smooth)
         corners = list(product(*(range(0, size, _BLOCK) for size in shape)))
 
         def interpolate(corner: tuple[int, ...]) -> None:
             part = tuple(slice(start, start + _BLOCK) for start in corner)
-            x, y = self.mapping(columns[part[1]], rows[part[0]])
+            places = self.mapping(columns[part[1]], rows[part[0]])
             own = None if sigma is None else sigma[part]
-            sampler.fill(x, y, data[part], own, coverage[part])
+            sampler.fill(places, data[part], own, coverage[part])
 
         in_parallel(interpolate, corners, self.plan.workers)
         return self._averaged(data, sigma, coverage, smooth.remarks)
+
+    def _sampler(self, patch: Patch, smooth: Products) -> Sampler:
+        kept, variance = self.plan.kept(patch), smooth.variance
+        return Sampler(
+            image_shape=self.image.shape,
+            origin=patch.origin,
+            lattice=self.lattice,
+            spline=np.ascontiguousarray(smooth.data),
+            coverage=np.ascontiguousarray(smooth.coverage()),
+            variance=variance if variance is None else np.ascontiguousarray(variance),
+            gains=self.noise.gains * self.noise.share if self.has_errors else None,
+            kept=None if kept.all() else kept,
+            offsets=self.offsets,
+        )
 
     def _copied(self, pixels: Pixels, box: Box) -> Products:
         """Return the products of a box whose pixels are the image's own."""
@@ -217,11 +233,8 @@ class Regridder:
         coverage, remarks = np.zeros(data.shape, np.float32), {}
         if min(box_shape(shared)) > 0:
             own, inner = self.plan.run(pixels, shared), relative(shared, under)
-            data[inner], coverage[inner], remarks = (
-                own.data,
-                own.coverage(),
-                own.remarks,
-            )
+            data[inner], coverage[inner] = own.data, own.coverage()
+            remarks = own.remarks
             if variance is not None:
                 variance[inner] = own.variance
         return Products(data, variance, partial(ready, coverage), remarks)
@@ -236,10 +249,8 @@ class Regridder:
         """Return the products of the pixels, from those of their points."""
         count = self.points_a_side
         if count > 1:
-            data, coverage = (
-                _block_means(data, count)[0],
-                _block_means(coverage, count)[0],
-            )
+            data = _block_means(data, count)[0]
+            coverage = _block_means(coverage, count)[0]
         if count > 1 and sigma is not None:
             sigma, share = _block_means(sigma, count)
             sigma /= np.sqrt(np.maximum(share, 0.5))  # fewer points average less
@@ -280,74 +291,6 @@ class Regridder:
             covariance, first + offsets @ to_lattice.T, to_lattice, half
         )
         return RegriddedNoise(gains, *noise.binned(correlation, count))
-
-
-class _Sampler:
-    """The smoothed products of a patch, which can be read at any of its points."""
-
-    def __init__(self, job: Regridder, patch: Patch, smooth: Products) -> None:
-        self._job, self._origin = job, patch.origin
-        kept = job.plan.kept(patch)
-        self._kept = None if kept.all() else kept
-        self._coverage = np.ascontiguousarray(smooth.coverage())
-        self._variance = (
-            None if smooth.variance is None else np.ascontiguousarray(smooth.variance)
-        )
-        self._spline = np.ascontiguousarray(smooth.data)
-
-    def fill(
-        self,
-        x: np.ndarray,
-        y: np.ndarray,
-        data: np.ndarray,
-        sigma: np.ndarray | None,
-        coverage: np.ndarray,
-    ) -> None:
-        """Put the values at these places on the image into the arrays."""
-        job, lattice = self._job, self._job.lattice
-        inside: Any = within(job.image.shape, x, y)
-        if not inside.any():
-            return
-        if inside.all():
-            inside = ...
-        x, y = x[inside] - self._origin[1], y[inside] - self._origin[0]
-        missing = self._missing(x, y)
-        for axis in (x, y):
-            axis *= 1 / lattice.step
-            axis += lattice.margin
-        points = splines.Points(x, y, self._spline.shape[1], job.dtype)
-        data[inside] = points.spline(self._spline) + missing
-        around = self._coverage[_bounds(x, y, self._coverage.shape)]
-        is_flat = (least := around.min()) > around.max() - _FLAT
-        coverage[inside] = least if is_flat else points.linear(self._coverage)
-        if sigma is not None and self._variance is not None:
-            variance = points.linear(self._variance)
-            variance *= noise.gain_at(job.noise.gains, x, y) * job.noise.share
-            sigma[inside] = np.sqrt(np.maximum(variance, 0)) + missing
-
-    def _missing(self, x: np.ndarray, y: np.ndarray) -> np.ndarray | float:
-        """Return NaN for the points that lack data over most of their area, else 0."""
-        if self._kept is None:
-            return 0.0
-        offsets = self._job.offsets
-        reach = math.ceil(np.abs(offsets).max())
-        near = grown(_bounds(x, y, self._kept.shape), reach, 1, self._kept.shape)
-        if self._kept[near].all():
-            return 0.0
-        hits = sum(lookup(self._kept, x + dx, y + dy) for dx, dy in offsets)
-        return np.where(2 * hits > len(offsets), 0, np.nan)
-
-
-def _bounds(x: np.ndarray, y: np.ndarray, shape: tuple[int, int]) -> Box:
-    """Return the box of an image's pixels around some points, or the nearest one."""
-    rows, columns = (
-        slice(
-            int(np.clip(axis.min(), 0, size - 1)),
-            int(np.clip(axis.max(), 0, size - 1)) + 2,
-        )
-        for axis, size in zip((y, x), shape, strict=True)
-    )
-    return rows, columns
 
 
 def _block_means(points: np.ndarray, side: int) -> tuple[np.ndarray, np.ndarray]:

@@ -9,9 +9,9 @@ import numpy as np
 
 from ..io.pixels import Patch
 from ..numerics import correlation
-from ..numerics.convolve import Lattice
 from ..numerics.correlation import INDEPENDENT, Correlation
 from ..numerics.fill import fill_holes
+from ..numerics.lattice import Lattice
 from ..numerics.stencils import Stencil
 from ..numerics.variance import SINGLE_RANGE, smooth_variance, typical
 

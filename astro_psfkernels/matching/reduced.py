@@ -16,8 +16,9 @@ import numpy as np
 
 from ..io.pixels import Patch, Pixels, grown, intersection
 from ..numerics import fill
-from ..numerics.convolve import EVERY_PIXEL, Lattice, convolve
+from ..numerics.convolve import convolve
 from ..numerics.correlation import sampling_step
+from ..numerics.lattice import EVERY_PIXEL, Lattice
 from ..numerics.spline_grid import MARGIN, OnSplines, SplineGrid
 from ..numerics.stencils import Stencil
 from ..numerics.variance import convolve_in_tiers, rim_rise, typical
@@ -202,17 +203,16 @@ class WingedPlan(_CoarsePlan):
     def smoothed(
         self, pixels: Pixels, patch: Patch, lattice: Lattice = EVERY_PIXEL
     ) -> Products:
-        core = super().smoothed(pixels, patch, replace(lattice, as_spline=False))
+        core = super().smoothed(pixels, patch, lattice)
         grid, (share, light) = self._spread(pixels, patch, self._share_and_light)
         places = _places(patch, lattice)
         if patch.valid.any():
             wings = self._coarse_result(share, light) * self.dtype.type(self.factor)
-            core.data += grid.evaluated(wings, places)
+            core.data += lattice.finished(grid.evaluated(wings, places), self.workers)
         of_core = core.coverage
 
         def coverage() -> np.ndarray:
             own, of_wings = of_core(), self._coarse_coverage(grid, share, places)
             return own + np.float32(self.wings_share) * (of_wings - own)
 
-        data = lattice.finished(core.data, self.workers)
-        return replace(core, data=data, coverage=coverage)
+        return replace(core, coverage=coverage)

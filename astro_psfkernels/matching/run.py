@@ -12,8 +12,8 @@ import numpy as np
 
 from ..io.pixels import Box, Patch, Pixels, grown, intersection, relative
 from ..numerics import convolve, fill
-from ..numerics.convolve import EVERY_PIXEL, Lattice
 from ..numerics.coverage import coverage as coverage_of
+from ..numerics.lattice import EVERY_PIXEL, Lattice
 from ..numerics.stencils import Stencil
 from .background import Sky
 from .checks import Expectation, Remarks, inspect
@@ -119,9 +119,11 @@ class Plan:
 
     def for_tile(self, patch: Patch, lattice: Lattice) -> Lattice:
         """Return the lattice for a patch that has a `halo` wherever it can."""
-        (rows, columns), (ny, nx) = patch.box, self.shape
-        cut = rows.start > 0, rows.stop < ny, columns.start > 0, columns.stop < nx
-        return replace(lattice, cut=cut)
+        rims = tuple(
+            (self.halo * (part.start > 0), self.halo * (part.stop < size))
+            for part, size in zip(patch.box, self.shape, strict=True)
+        )
+        return replace(lattice, rims=rims)
 
     def smoothed(
         self, pixels: Pixels, patch: Patch, lattice: Lattice = EVERY_PIXEL
@@ -146,7 +148,8 @@ class Plan:
         else:
             result = np.pad(data, lattice.margin, "edge")
             result = lattice.finished(result, self.workers)
-        remarks = inspect(self.name, patch, data, result, self.expectation)
+        wanted = lattice.without_rims(result, data.shape)
+        remarks = inspect(self.name, patch, data, wanted, self.expectation)
         del data
         variance = None
         if self.noise:

@@ -23,9 +23,9 @@ from ..io.pixels import (
 )
 from ..numerics import blank_sky
 from ..numerics.blank_sky import Blank
-from ..numerics.convolve import Lattice
 from ..numerics.correlation import MAX_LAGS, REACH_FWHM, Correlation, sampling_step
 from ..numerics.fill import block_sums
+from ..numerics.lattice import Lattice
 from ..numerics.threads import in_parallel
 from .noise import Measurement, Noise
 from .photons import find_photons

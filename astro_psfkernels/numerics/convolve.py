@@ -1,6 +1,7 @@
 """FFT convolution that works in strips and skips the frequencies a kernel removes."""
 
-import math
+from __future__ import annotations
+
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +10,7 @@ from scipy import fft
 from . import splines
 from .fill import continue_past_edge, edge_profiles
 from .fourier import fast_length, frequencies
+from .lattice import EVERY_PIXEL, Lattice
 from .multipliers import columns_kept, quick_multiplier
 from .stencils import Multiplier, Stencil
 from .threads import in_strips
@@ -18,40 +20,30 @@ _SAMPLE_SIDE = 32
 
 
 @dataclass(frozen=True)
-class Lattice:
-    """The pixels wanted: every ``step``-th, and ``margin`` more past each edge."""
+class _Axis:
+    """How one axis of an image lies in the lines that are transformed."""
 
-    step: int = 1
-    margin: int = 0
-    # The sides (top, bottom, left, right) on which the array was cut from a larger
-    # image. Nothing within the kernel's reach of them is wanted: they need no margin.
-    cut: tuple[bool, ...] = (False,) * 4
-    # Whether to give the coefficients of the spline through them, in their place.
-    as_spline: bool = False
+    read: slice  # the image's pixels that matter
+    margins: tuple[int, int]  # the continuation before and after them
+    wanted: slice  # the samples of a line that go into the result
+    written: slice  # and where they go
 
-    def size(self, pixels: int) -> int:
-        return math.ceil((pixels - 1) / self.step) + 1 + 2 * self.margin
-
-    def places(self, pixels: int) -> np.ndarray:
-        """Return the wanted pixels of an axis, counted from its first."""
-        return self.step * (np.arange(self.size(pixels)) - self.margin)
-
-    def wanted(self, pixels: int, pad: int) -> slice:
-        """Return the wanted part of an axis that has ``pad`` pixels before it."""
-        first = pad - self.margin * self.step
-        return slice(first, first + self.size(pixels) * self.step, self.step)
-
-    def finished(self, values: np.ndarray, workers: int) -> np.ndarray:
-        """Return what is wanted, given the values. They may be overwritten."""
-        return splines.coefficients(values, workers) if self.as_spline else values
+    @classmethod
+    def of(
+        cls, size: int, rims: tuple[int, int], lattice: Lattice, reach: int, cell: int
+    ) -> _Axis:
+        # Beside an edge, the continuation looks a cell further along it.
+        needed = reach + cell + lattice.step
+        start, stop = max(rims[0] - needed, 0), size - max(rims[1] - needed, 0)
+        before, after = (lattice.overhang + (0 if rim else reach) for rim in rims)
+        written = lattice.inside(size, rims)
+        first, last = before - start + lattice.places(size)[written][[0, -1]]
+        wanted = slice(first, last + 1, lattice.step)
+        return cls(slice(start, stop), (before, after), wanted, written)
 
     @property
-    def overhang(self) -> int:
-        """The farthest that a wanted pixel lies outside the image."""
-        return self.step * (self.margin + 1) - 1
-
-
-EVERY_PIXEL = Lattice()
+    def length(self) -> int:
+        return self.read.stop - self.read.start + sum(self.margins)
 
 
 def convolve(
@@ -68,62 +60,70 @@ def convolve(
 
     With a ``cell`` the image is continued smoothly past its edges; without, by zeros.
     """
-    dtype, (ny, nx) = data.dtype, data.shape
-    reach = stencil.radius
-    if lattice.as_spline and not stencil.varies:
-        reach += splines.REACH * lattice.step
-    top, bottom, left, right = (
-        lattice.overhang + (0 if is_cut and not stencil.varies else reach)
-        for is_cut in lattice.cut
-    )
-    least = 2 * stencil.radius + 1
-    height = fast_length(max(top + ny + bottom, least), stencil.step, real=False)
-    length = fast_length(max(left + nx + right, least), stencil.step, real=True)
-    level = _sky_level(data) if cell else dtype.type(0)
-    rows = _Rows(data, level, (left, right), length, cell)
     if stencil.varies:
-        whole = np.zeros((length, top + ny + bottom), dtype)
-        _lay_out(whole, rows.padded(0, ny).T, rows.edges().T, top, bottom)
-        smooth = stencil.applied(whole.T[:, : left + nx + right], top, workers)
-        smooth += level
-        wanted = tuple(lattice.wanted(n, lattice.overhang) for n in data.shape)
-        return lattice.finished(smooth[wanted], workers)
+        return _convolve_varying(data, stencil, cell, lattice, workers)
+    dtype, shape = data.dtype, tuple(map(lattice.size, data.shape))
+    reach = stencil.radius + lattice.as_spline * splines.REACH * lattice.step
+    y, x = (
+        _Axis.of(size, rims, lattice, reach, cell or 0)
+        for size, rims in zip(data.shape, lattice.rims, strict=True)
+    )
+    if overwrite and shape == data.shape:
+        result = data
+    else:
+        result = (np.zeros if np.any(lattice.rims) else np.empty)(shape, dtype)
+    data, written = data[y.read, x.read], result[y.written, x.written]
 
+    least = 2 * stencil.radius + 1
+    height = fast_length(max(y.length, least), stencil.step, real=False)
+    length = fast_length(max(x.length, least), stencil.step, real=True)
     kept = columns_kept(stencil, length)
-    wanted_y, wanted_x = lattice.wanted(ny, top), lattice.wanted(nx, left)
-    shape = lattice.size(ny), lattice.size(nx)
-    result = data if overwrite and shape == data.shape else np.empty(shape, dtype)
-    # By (column, row), so that both passes of the FFT run along the last axis.
-    # With a length of 2**n, the columns would compete for the same lines of the cache.
-    spectra = np.empty((kept, max(ny, len(result)) | 8), np.result_type(dtype, 1j))
-    edge_spectra = fft.rfft(rows.edges())[..., :kept].T
     multiply = quick_multiplier(stencil, (height, length), dtype, workers)
     if lattice.as_spline:
         multiply = _to_spline(multiply, (height, length), lattice.step, dtype)
-    sky = dtype.type(level * stencil.total)
+    rows = _Rows(data, x.margins, length, cell)
+    edge_spectra = fft.rfft(rows.edges())[..., :kept].T
+    sky = dtype.type(rows.level * stencil.total)
+    # By (column, row), so that both passes of the FFT run along the last axis. With a
+    # length of 2**n, the columns would compete for the same lines of the cache.
+    spectra = np.empty((kept, max(len(data), len(written)) | 8), edge_spectra.dtype)
 
     def forward_rows(start: int, stop: int) -> None:
         spectra[:, start:stop] = fft.rfft(rows.padded(start, stop))[:, :kept].T
 
     def filter_columns(start: int, stop: int) -> None:
         columns = np.empty((stop - start, height), spectra.dtype)
-        own, edges = spectra[start:stop, :ny], edge_spectra[start:stop]
-        _lay_out(columns, own, edges, top, bottom)
+        own = spectra[start:stop, : len(data)]
+        _lay_out(columns, own, edge_spectra[start:stop], *y.margins)
         columns = fft.fft(columns, overwrite_x=True)
         multiply(columns, start, stop)
         columns = fft.ifft(columns, overwrite_x=True)
-        spectra[start:stop, : len(result)] = columns[:, wanted_y]
+        spectra[start:stop, : len(written)] = columns[:, y.wanted]
 
     def inverse_rows(start: int, stop: int) -> None:
         lines = np.empty((stop - start, length // 2 + 1), spectra.dtype)
         lines[:, :kept] = spectra[:, start:stop].T
         lines[:, kept:] = 0
-        np.add(fft.irfft(lines, length)[:, wanted_x], sky, out=result[start:stop])
+        np.add(fft.irfft(lines, length)[:, x.wanted], sky, out=written[start:stop])
 
-    in_strips(forward_rows, ny, length, workers)
+    in_strips(forward_rows, len(data), length, workers)
     in_strips(filter_columns, kept, 2 * height, workers)
-    in_strips(inverse_rows, len(result), length, workers)
+    in_strips(inverse_rows, len(written), length, workers)
     return result
+
+
+def _convolve_varying(
+    data: np.ndarray, stencil: Stencil, cell: int | None, lattice: Lattice, workers: int
+) -> np.ndarray:
+    margin = lattice.overhang + stencil.radius
+    height, length = (size + 2 * margin for size in data.shape)
+    rows = _Rows(data, (margin, margin), length, cell)
+    padded = np.empty((height, length), data.dtype)
+    _lay_out(padded.T, rows.padded(0, len(data)).T, rows.edges().T, margin, margin)
+    smooth = stencil.applied(padded, margin, workers)
+    smooth += rows.level
+    wanted = tuple(lattice.wanted(size, lattice.overhang) for size in data.shape)
+    return lattice.finished(smooth[wanted], workers)
 
 
 def _to_spline(
@@ -159,6 +159,7 @@ def _sky_level(data: np.ndarray) -> np.floating:
         tuple(slice(None, None, max(n // _SAMPLE_SIDE, 1)) for n in data.shape)
     ]
     ordered = np.sort(sample, axis=None)
+    # The median, and one standard deviation to either side of it.
     low, middle, high = (
         ordered[round(s * (sample.size - 1))] for s in (0.16, 0.5, 0.84)
     )
@@ -166,29 +167,25 @@ def _sky_level(data: np.ndarray) -> np.floating:
 
 
 class _Rows:
-    """An image's rows with their margins, made a strip at a time."""
+    """An image's rows with their margins, less its sky, made a strip at a time."""
 
     def __init__(
-        self,
-        data: np.ndarray,
-        level: np.floating,
-        margins: tuple[int, int],
-        length: int,
-        cell: int | None,
+        self, data: np.ndarray, margins: tuple[int, int], length: int, cell: int | None
     ) -> None:
-        self._data, self._level, self._margins = data, level, margins
+        self.level = _sky_level(data) if cell else data.dtype.type(0)
+        self._data, self._margins = data, margins
         self._length, self._cell = length, cell
         self._sides = self._profiles(data.T).T  # by (row, depth, side)
 
     def _profiles(self, lines: np.ndarray) -> np.ndarray:
         if not self._cell:
             return np.zeros((2, 1, lines.shape[1]), lines.dtype)
-        return (edge_profiles(lines, self._cell) - self._level).astype(lines.dtype)
+        return (edge_profiles(lines, self._cell) - self.level).astype(lines.dtype)
 
     def padded(self, start: int, stop: int) -> np.ndarray:
         rows = np.empty((stop - start, self._length), self._data.dtype)
         own = self._data[start:stop]
-        own = own - self._level if self._level else own
+        own = own - self.level if self.level else own
         _lay_out(rows, own, self._sides[start:stop], *self._margins)
         return rows
 

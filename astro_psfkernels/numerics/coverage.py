@@ -3,7 +3,8 @@
 import numpy as np
 from scipy import sparse
 
-from .convolve import EVERY_PIXEL, Lattice, convolve
+from .convolve import convolve
+from .lattice import EVERY_PIXEL, Lattice
 from .stencils import Stencil
 
 

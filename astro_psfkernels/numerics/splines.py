@@ -13,13 +13,25 @@ from scipy import ndimage, sparse
 from .threads import in_strips
 
 ORDER = 5
-# A point between samples 0 and 1 uses those from -BEFORE to AFTER.
-BEFORE, AFTER = 2, 3
 # A sample's effect on the spline is negligible beyond this many others.
 REACH = 12
-# The weights of samples -2, -1 and 0, as polynomials in the distance to sample 1.
-# Those of samples 3, 2 and 1 are the same in the distance to sample 0.
-_POLYNOMIALS = np.array([[-5, 5, 10, 10, 5, 1], [10, -20, -20, 20, 50, 26]]) / 120
+# A point between samples 0 and 1 uses those from -BEFORE to AFTER.
+BEFORE, AFTER = 2, 3
+# The weight of each of those samples, as a polynomial in the distance past sample 0.
+# The constant terms come first.
+_POLYNOMIALS = (
+    np.array(
+        [
+            [1, -5, 10, -10, 5, -1],
+            [26, -50, 20, 20, -20, 5],
+            [66, 0, -60, 0, 30, -10],
+            [26, 50, 20, -20, -20, 10],
+            [1, 5, 10, 10, 5, -5],
+            [0, 0, 0, 0, 0, 1],
+        ]
+    )
+    / 120
+)
 # The poles of the filter that gives the coefficients, the samples after which it has
 # forgotten its start, and the width from which to run it here.
 _POLES = (-0.4305753470999738, -0.04309628820326465)
@@ -62,21 +74,13 @@ def _recursion(lines: np.ndarray, pole: float) -> None:
         line *= -pole
 
 
-def weights(phase: np.ndarray) -> list[np.ndarray]:
+def weights(phase: np.ndarray) -> np.ndarray:
     """Return the weights of six samples, for points ``phase`` past the third."""
-    sides = []
-    for distance in (1 - phase, phase):
-        square = distance * distance
-        side = [square * square * distance * (1 / 120)]
-        for first, *others, last in _POLYNOMIALS.tolist():
-            value = distance * first
-            for coefficient in others:
-                value += coefficient
-                value *= distance
-            value += last
-            side.append(value)
-        sides.append(side)
-    return sides[0] + sides[1][::-1]
+    powers = np.empty((ORDER + 1, *phase.shape), phase.dtype)
+    powers[0] = 1
+    for lower, higher in pairwise(powers):
+        np.multiply(lower, phase, out=higher)
+    return np.einsum("ij,j...->i...", _POLYNOMIALS.astype(phase.dtype), powers)
 
 
 class Points:
@@ -87,25 +91,27 @@ class Points:
     ) -> None:
         columns, rows = np.floor(x), np.floor(y)
         self._x, self._y = (x - columns).astype(dtype), (y - rows).astype(dtype)
-        self._first = ((rows - BEFORE) * width + (columns - BEFORE)).astype(np.intp)
+        rows *= width
+        rows += columns
+        self._first = rows.astype(np.intp) - BEFORE * (width + 1)
         self._width = width
 
-    def _samples(self, array: np.ndarray, row: int, column: int) -> np.ndarray:
+    def _samples(
+        self, array: np.ndarray, row: int, column: int, out: np.ndarray | None = None
+    ) -> np.ndarray:
         shifted = array.reshape(-1)[row * self._width + column :]
-        return shifted.take(self._first, mode="clip")
+        # Nothing wraps, but this mode has the quickest check of the indices.
+        return shifted.take(self._first, out=out, mode="wrap")
 
     def spline(self, coefficients: np.ndarray) -> np.ndarray:
         """Return the values of a spline."""
-        along_x, total = weights(self._x), np.zeros_like(self._x)
-        for row, row_weight in enumerate(weights(self._y)):
-            line = self._samples(coefficients, row, 0) * along_x[0]
-            for column in range(1, len(along_x)):
-                term = self._samples(coefficients, row, column)
-                term *= along_x[column]
-                line += term
-            line *= row_weight
-            total += line
-        return total
+        along_x = weights(self._x)
+        samples, lines = np.empty_like(along_x), np.empty_like(along_x)
+        for row, line in enumerate(lines):
+            for column, sample in enumerate(samples):
+                self._samples(coefficients, row, column, out=sample)
+            np.einsum("i...,i...->...", samples, along_x, out=line)
+        return np.einsum("i...,i...->...", lines, weights(self._y))
 
     def linear(self, values: np.ndarray) -> np.ndarray:
         """Return values interpolated bilinearly."""
@@ -120,7 +126,7 @@ def basis(places: np.ndarray, count: int, dtype: np.dtype) -> sparse.csr_array:
     """Return the matrix that takes ``count`` coefficients to values at some places."""
     whole = np.floor(places).astype(int)
     columns = np.clip(whole[:, None] + np.arange(-BEFORE, AFTER + 1), 0, count - 1)
-    values = np.transpose(weights(places - whole)).astype(dtype)
+    values = weights(places - whole).T.astype(dtype)
     starts = np.arange(len(places) + 1) * (ORDER + 1)
     return sparse.csr_array(
         (values.ravel(), columns.ravel(), starts), (len(places), count)

@@ -5,8 +5,9 @@ from functools import lru_cache, partial
 import numpy as np
 from scipy import ndimage
 
-from .convolve import EVERY_PIXEL, Lattice, convolve
+from .convolve import convolve
 from .fill import fill_holes
+from .lattice import EVERY_PIXEL, Lattice
 from .stencils import Stencil, gaussian_row
 
 # Beside a hole or an edge the continuation uses the same pixels again. That raises
