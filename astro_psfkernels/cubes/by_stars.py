@@ -64,7 +64,7 @@ def corrected(plan: CubePlan, settings: Settings) -> CubePlan:
     if settings.refine:
         stamps = points[chosen].stamps(points[chosen].places)
         whole = stamps[np.isfinite(stamps).all((1, 2))]
-        refiner = Refiner(bands, sampler, settings.kernel.max_W_minus)
+        refiner = Refiner(bands, sampler, settings)
         outcomes = refiner.outcomes(chosen, whole, pairs)
         unknown = Outcome("its offset is not known")
         bands = [

@@ -9,8 +9,9 @@ import numpy as np
 
 from .._errors import about
 from .._limits import SAFETY
-from ..kernels.refined import Correction, refined
+from ..kernels.refined import Correction, refined, refined_field
 from ..kernels.solution import Solution
+from ..matching.settings import Settings
 from ..stars.refine import NEGLIGIBLE, Trial, corrected_stamps, try_correction
 from ..stars.search import MIN_STARS
 from ..stars.stamps import Stack
@@ -40,7 +41,7 @@ class Refiner:
 
     bands: Sequence[BandPlan]
     sampler: Sampler
-    max_W_minus: float | None
+    settings: Settings
 
     def outcomes(
         self, reference: int, stamps: np.ndarray, pairs: Mapping[int, Pair]
@@ -82,13 +83,21 @@ class Refiner:
     def _in_kernel(self, band: BandPlan, trial: Trial) -> Outcome:
         if trial.correction is None:
             return Outcome(trial.evidence)
-        image, grid = band.job.image, band.job.grid
-        turn = image.matrix @ grid.steps_in(image) @ np.linalg.inv(grid.matrix)
-        kernel = refined(band.kernel, trial.correction, turn)
+        kernel = self._corrected_kernel(band, trial.correction)
         # A correction may not take a kernel past "safe", or past the user's cap.
-        cap = self.max_W_minus
+        cap = self.settings.kernel.max_W_minus
         is_safe = kernel.W_minus <= SAFETY["safe"] or kernel.safety == "safe"
         is_allowed = is_safe and (cap is None or kernel.W_minus <= cap)
         if not is_allowed and kernel.W_minus > band.kernel.W_minus:
             return Outcome(f"W- would be {kernel.W_minus:.2f}, so use a wider target")
         return Outcome(trial.evidence, kernel, trial.correction)
+
+    def _corrected_kernel(self, band: BandPlan, correction: Correction) -> Solution:
+        image, grid = band.job.image, band.job.grid
+        # The correction was measured on the cube's axes; the kernel is on the image's.
+        turn = image.matrix @ grid.steps_in(image) @ np.linalg.inv(grid.matrix)
+        field = band.input.source.field
+        if field is None:
+            return refined(band.kernel, correction, turn)
+        options, workers = self.settings.kernel, self.settings.workers
+        return refined_field(band.kernel, correction, turn, field, options, workers)

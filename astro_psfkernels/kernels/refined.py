@@ -11,8 +11,10 @@ from scipy import signal
 from .._limits import MAX_KERNEL_SIDE
 from ..numerics.shapes import longest_side, render
 from . import arrays
+from .fields import PlacedField, solve_field
 from .forms import ArrayForm, Form, sampled_form
-from .solution import Origin, Solution
+from .recipe import Options, Recipe
+from .solution import Origin, Solution, solve_if_needed
 
 # How often a Gaussian is differentiated along x and y, for each term. Every term
 # sums to zero, so none changes the flux.
@@ -51,6 +53,7 @@ def refined(kernel: Solution, correction: Correction, turn: np.ndarray) -> Solut
     noise are those of the new kernel. D stays that of the old, since it compares the
     assumed PSFs, which the correction has just shown to be wrong.
     """
+    assert kernel.varying is None, "a field's kernels go through refined_field"
     return replace(
         kernel,
         form=_corrected_form(kernel, correction, turn),
@@ -58,6 +61,24 @@ def refined(kernel: Solution, correction: Correction, turn: np.ndarray) -> Solut
         recorded_D_2d=kernel.D_2d,
         recorded_W_minus=None,
     )
+
+
+def refined_field(
+    kernel: Solution,
+    correction: Correction,
+    turn: np.ndarray,
+    field: PlacedField,
+    options: Options,
+    workers: int,
+) -> Solution:
+    """Return `refined` for the kernel of a field: every node gets the correction."""
+
+    def build(recipe: Recipe) -> Solution:
+        return refined(solve_if_needed(recipe, kernel.form.matrix), correction, turn)
+
+    assert kernel.target is not None
+    corrected = solve_field(field, kernel.target, options, build, workers)
+    return replace(corrected, D=kernel.D, recorded_D_2d=kernel.D_2d)
 
 
 def _corrected_form(kernel: Solution, correction: Correction, turn: np.ndarray) -> Form:

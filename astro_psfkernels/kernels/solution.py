@@ -11,7 +11,13 @@ import numpy as np
 
 from .. import _checks
 from .._errors import InputError
-from .._limits import MAX_OVERSIZE, MAX_W_MINUS, NO_AMPLIFICATION, SAFETY
+from .._limits import (
+    MAX_APPLIED_SIDE,
+    MAX_OVERSIZE,
+    MAX_W_MINUS,
+    NO_AMPLIFICATION,
+    SAFETY,
+)
 from ..models.placed import Placed
 from ..numerics.shapes import longest_side
 from ..numerics.stencils import Stencil
@@ -185,6 +191,13 @@ def solve(recipe: Recipe, matrix: np.ndarray, limit: int) -> Solution:
     kernel = _built(recipe, matrix)
     kernel.check_side(limit)
     return kernel
+
+
+def solve_if_needed(recipe: Recipe, matrix: np.ndarray) -> Solution:
+    """Build the kernel to apply to an image: one pixel, if its PSF is the target."""
+    if recipe.is_identity:
+        return identity(recipe, matrix)
+    return solve(recipe, matrix, MAX_APPLIED_SIDE)
 
 
 def solve_without_pixels(recipe: Recipe) -> Solution:

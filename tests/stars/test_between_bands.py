@@ -6,7 +6,14 @@ from astropy.io import fits
 from astropy.table import Table
 from scipy import ndimage
 
-from astro_psfkernels import Band, ImageCube, InputError, MatchWarning, make_cube
+from astro_psfkernels import (
+    Band,
+    ImageCube,
+    InputError,
+    MatchWarning,
+    PSFField,
+    make_cube,
+)
 from astro_psfkernels.cli import main
 
 from skies import CENTER, beam, gaussian, hdu, make_wcs, offsets
@@ -165,6 +172,20 @@ def test_refine_mends_wrong_psfs_and_keeps_a_colour_gradient(first, second, pixe
         bright = truth > 0.05 * truth.max()
         assert (plane - 3)[bright] == pytest.approx(truth[bright], rel=0.01)
         assert np.nansum(plane - 3) == pytest.approx(np.nansum(old - 3), rel=1e-3)
+
+
+def test_refine_corrects_every_kernel_of_a_field():
+    image = band(4.4, galaxies=RED, noise=0.005, degrees=25)
+    too_sharp = PSFField(["Gauss 3.98", "Gauss 4.02"], [0, 199], [0, 0])
+    cube = make_cube([Band(image, source=too_sharp)], f"Gauss {TARGET}", refine=True)
+    assert cube.bands["refined"][0]
+    east, north = offsets(cube.wcs, cube.data.shape[1:])
+    truth = sum(
+        flux * gaussian(east - e, north - n, np.hypot(size, TARGET))
+        for e, n, size, flux in RED
+    )
+    bright = truth > 0.05 * truth.max()
+    assert (cube.data[0] - 3)[bright] == pytest.approx(truth[bright], rel=0.01)
 
 
 @pytest.mark.parametrize("noise", [0.02, 1])
