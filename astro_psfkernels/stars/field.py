@@ -18,6 +18,9 @@ from .field_search import find_field_stars
 from .given import given_on
 from .surfaces import MAX_DEGREE
 
+# A source further than this share of the image's side from any star draws a warning.
+_MAX_GAP = 1 / 3
+
 
 def field_from_stars(
     image: Image, *, stars: Any = None, degree: int | None = None
@@ -28,20 +31,27 @@ def field_from_stars(
     with about(image.name):
         if len(image.pixels.shape) != 2:
             raise InputError("stars are measured in a 2-D image; give one plane")
-        known = given_on(stars, image.grid)
-        found, seen = find_field_stars(image, known, degree)
+        given = given_on(stars, image.grid)
+        found, source_places = find_field_stars(image, given, degree)
     size = np.array(image.pixels.shape[::-1])
     places = np.array([star.place for star in found])
-    gap = spatial.KDTree(places).query(seen)[0].max()
-    if gap > size.max() / 3:
+    gaps, _ = spatial.KDTree(places).query(source_places)
+    if gaps.max() > _MAX_GAP * size.max():
         warn(
-            f"{image.name}: some of it is {gap:.0f} pixels from the nearest good star, "
-            "so the PSF there is a guess; check the field's plot, or cut that part off"
+            f"{image.name}: some of it is {gaps.max():.0f} pixels from the nearest "
+            "good star, so the PSF there is a guess; check the field's plot, or cut "
+            "that part off"
         )
     # The polynomials hold for about one star's spacing beyond the outermost.
     margin = np.ptp(places, axis=0) / math.sqrt(len(places))
     corners = np.clip([places.min(0) - margin, places.max(0) + margin], 0, size - 1)
-    label = f"{len(found)} stars of {os.path.basename(image.name)}"
     model = FieldModel(found, size, degree)
-    steps, spans, matrix = (model.step,) * 2, spans_of(*corners.T), image.grid.matrix
-    return PSFField(StampField(model, steps, spans, label, None, matrix, image.files))
+    field = StampField(
+        model,
+        step=(model.step, model.step),
+        spans=spans_of(*corners.T),
+        label=f"{len(found)} stars of {os.path.basename(image.name)}",
+        matrix=image.grid.matrix,
+        files=image.files,
+    )
+    return PSFField(field)

@@ -1,173 +1,318 @@
-"""A PSF that varies, fitted to stars: a stretched round profile, plus smooth modes."""
+"""
+A PSF that varies, fitted to stars: a stretched round profile, plus smooth modes.
+
+The stretch is a shape, as in `field_locus`. Undoing it gives the offsets (u, v), in
+which a star is round and has a FWHM of 1. All stars share the profile; the shape and
+the amplitude of each mode are polynomials in the position on the image.
+"""
 
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize, special
 
 from ..numerics.hankel import taper
-from .field_search import FieldStar, star_shapes
+from .field_locus import star_shapes
 from .fit import cutout
-from .surfaces import MAX_DEGREE, fit_polynomials, position_terms
+from .model import (
+    DEPTH,
+    FADE_START,
+    NEIGHBOUR_IN_NOISE,
+    ROBUST_ROUNDS,
+    ROUGHNESS,
+    moffat_scale,
+    without_outliers,
+)
+from .search import Star
+from .surfaces import MAX_DEGREE, NO_TERMS, fit_polynomials, position_terms
 
-# Radii in FWHM: of the modes, of the wings, and of the result.
-_NEAR, _REACH, _EXTENT = 3.5, 6, 14
-# No star is trusted beyond these shares of its peak, and of a pixel's own light.
-_DEPTH, _ROUGHNESS = 1e-3, 0.02
-# The profile's log width, 1 / beta, halo share and log halo width: usual value, spread
-# and limits. The first two rows decide only what faint stars cannot.
-_USUAL, _SPREAD = np.array([[0, 0.2, 0.02, 0.8], [0.3, 0.2, 0.03, 0.25]])
-_LIMITS = (-0.5, 0.002, 0, 0.2), (0.5, 0.6, 0.6, 1.2)
+# The radius of the result, in FWHM.
+_EXTENT = 14
+# Its samples across the narrowest FWHM.
+_SAMPLING = 5
+# No star's shape is known better than this.
+_SHAPE_FLOOR = 0.003
+# Where there are no stars, a shape may pass their range by this share of it.
+_SHAPE_SLACK = 0.3
+# A pixel is left out if neighbours add this share of the star's own light to it.
+_NEIGHBOUR_SHARE = 0.02
+
+# The profile is fitted out to this many FWHM,
+_PROFILE_REACH = 6
+# to this many stars over their mean FWHM squared, which bounds the number of pixels,
+_PROFILE_BUDGET = 1000
+# but to a number of stars in this range.
+_PROFILE_STARS = (15, 60)
+# Wings are followed deeper than modes: to this share of a star's peak.
+_PROFILE_DEPTH = DEPTH / 4
+# The profile's parameters. The usual value and the spread decide only what faint stars
+# cannot.
+_USUAL, _SPREAD, _LOWER, _UPPER = np.transpose(
+    [
+        (0, 0.3, -0.5, 0.5),  # the logarithm of the core's FWHM
+        (0.2, 0.2, 0.002, 0.6),  # 1 / beta
+        (0.02, 0.03, 0, 0.6),  # the halo's share of the flux
+        (0.8, 0.25, 0.2, 1.2),  # the logarithm of the halo's FWHM over the core's
+    ]
+)
+
+# The modes end at this many FWHM. One more is fitted, to hold the sky.
+_MODE_REACH = 3.5
+# The sigma, in FWHM, of the modes of the core.
+_CORE_SIGMA = 0.5
+# Their highest order is as much as the pixels resolve: this,
+_COARSE_ORDER = 4
+# or this,
+_FINE_ORDER = 6
+# if the narrowest star is over this many pixels wide.
+_FINE_WIDTH = 2.8
+# The sigma and the highest order of the modes of the inner wings.
+_WING_SIGMA = 1.0
+_WING_ORDER = 2
+# A mode is dropped if a star's flux, position and sky mimic all but this of its power.
+_DISTINCT = 0.05
+# The stars' fluxes depend on the modes, so the two are found in turn, so many times.
+_MODE_ROUNDS = 5
+# A star is left out of a round if it fits this many times worse than the median.
+_UNLIKE = 3
+# The step in the squared radius over which the profile's slope is taken.
+_SLOPE_STEP = 1e-5
 
 
-def _rounded(shape: np.ndarray, dx: Any, dy: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Return offsets in which a star of this shape is round, with a FWHM of 1."""
-    width, plus, cross = shape
-    shear = max(math.hypot(plus, cross), 1e-9)
-    same, other = np.exp(-width) * np.array([np.cosh(shear), np.sinh(shear) / shear])
-    u = same * dx - other * (plus * dx + cross * dy)
-    return u, same * dy - other * (cross * dx - plus * dy)
+class _Pixels(NamedTuple):
+    """The pixels of one star that are to be fitted, in no order."""
 
-
-def _profile(parameters: np.ndarray, squares: np.ndarray) -> np.ndarray:
-    """Return a Moffat core with a halo of beta = 2, at these squared radii."""
-    width, softness, share, halo = parameters
-    core = 4 * (2**softness - 1) * math.exp(-2 * width)
-    wide = 4 * (math.sqrt(2) - 1) * math.exp(-2 * (width + halo))
-    height = share * wide / ((1 - share) * (1 / softness - 1) * core)
-    light = (1 + core * squares) ** (-1 / softness) + height / (1 + wide * squares) ** 2
-    return light / (1 + height)
-
-
-def _modes(u: np.ndarray, v: np.ndarray, order: int) -> np.ndarray:
-    """Return Gauss-Hermite functions of unit norm, on the core's scale and wider."""
-    modes = []
-    for sigma, highest in ((0.5, order), (1.0, 2)):
-        n = np.arange(highest + 1)[:, None]
-        norm = np.sqrt(sigma * 2.0**n * special.factorial(n) * math.sqrt(np.pi))
-        along_u, along_v = (
-            special.eval_hermite(n, w) * np.exp(-(w**2) / 2) / norm
-            for w in (u / sigma, v / sigma)
-        )
-        modes += [a * b for i, a in enumerate(along_u) for b in along_v[: len(n) - i]]
-    return np.transpose(modes * taper(np.hypot(u, v), 0.7 * _NEAR, _NEAR))
-
-
-def _pixels(star: FieldStar, shape: np.ndarray, reach: float) -> tuple[np.ndarray, ...]:
-    """Return a star's pixels over its peak, and their (u, v), without neighbours."""
-    fit = star.fit
-    half = math.ceil(reach * math.exp(shape[0] + math.hypot(*shape[1:])))
-    values, dx, dy = cutout(star.tile, fit.x, fit.y, half)
-    u, v = _rounded(shape, dx, dy)
-    squares, others = u**2 + v**2, np.zeros_like(u)
-    for x, y, height in star.neighbours - (fit.x, fit.y, 0):
-        u_0, v_0 = _rounded(shape, x, y)
-        others += height * _profile(_USUAL, (u - u_0) ** 2 + (v - v_0) ** 2)
-    clear = others < np.maximum(0.02 * _profile(_USUAL, squares), 0.3 * star.noise)
-    used = np.isfinite(values) & (squares < reach**2) & (clear | (squares < 1))
-    return (values[used] - np.median(values[used])) / fit.peak, u[used], v[used]
-
-
-def _fit_profile(stars: list[FieldStar], shapes: np.ndarray) -> np.ndarray:
-    """Return the parameters of the profile that the brightest stars share."""
-    count = int(np.clip(1000 * math.exp(-2 * shapes[:, 0].mean()), 15, 60))
-    cuts = [_pixels(*pair, _REACH) for pair in zip(stars[:count], shapes, strict=False)]
-    values, u, v, used = np.zeros((4, len(cuts), max(len(cut[0]) for cut in cuts)))
-    for i, cut in enumerate(cuts):
-        row = np.s_[i, : len(cut[0])]
-        values[row], u[row], v[row], used[row] = *cut, 1
-    squares = u**2 + v**2
-    noise = np.hypot([[star.noise] for star in stars[:count]], _DEPTH / 4)
-    weights = trusted = used / np.hypot(noise, _ROUGHNESS * _profile(_USUAL, squares))
-
-    def misfits(parameters: np.ndarray) -> np.ndarray:
-        # Each star has its own flux and its own sloping sky.
-        terms = np.stack([_profile(parameters, squares), used, u, v], 1)
-        design = terms * trusted[:, None]
-        data = (values * trusted)[..., None]
-        best = np.linalg.solve(design @ design.mT, design @ data)
-        return values - (best * terms).sum(1)
-
-    def cost(parameters: np.ndarray) -> np.ndarray:
-        return np.append(misfits(parameters) * trusted, (parameters - _USUAL) / _SPREAD)
-
-    best, options = _USUAL, {"bounds": _LIMITS, "x_scale": 0.1, "ftol": 1e-4}
-    for _ in range(3):
-        best = optimize.least_squares(cost, best, max_nfev=10, **options).x
-        # Faint neighbours and cosmic rays lose their say.
-        wild = np.where(squares > 1, misfits(best) * weights / 3, 0)
-        trusted = weights / np.sqrt(1 + wild**4)
-    return best
+    values: np.ndarray  # over its peak
+    u: np.ndarray
+    v: np.ndarray
 
 
 class FieldModel:
-    """The fitted PSF. Called with (x, y), it returns an image in steps of ``step``."""
+    """
+    The PSF of an image whose (nx, ny) is ``size``, fitted to stars, brightest first.
 
-    def __init__(self, stars: list[FieldStar], size: Any, degree: int | None) -> None:
+    Called with (x, y), it returns an image whose samples are ``step`` pixels apart.
+    """
+
+    def __init__(self, stars: list[Star], size: np.ndarray, degree: int | None) -> None:
+        self._size = size
         terms = position_terms([star.place for star in stars], size)
+        highest = MAX_DEGREE if degree is None else degree
+
         measured, errors = star_shapes(stars)
-        last = MAX_DEGREE if degree is None else degree
-        weights, degrees = 1 / (errors**2 + 0.003**2), range(degree or 0, last + 1)
-        self.size, self.surface = (
-            size,
-            fit_polynomials(terms, measured, weights, degrees),
-        )
-        shapes = terms @ self.surface
-        # Where there are no stars, a polynomial must not run away.
-        slack = 0.3 * np.ptp(shapes, axis=0)
-        self.limits = shapes.min(0) - slack, shapes.max(0) + slack
-        shear = np.hypot(*shapes[:, 1:].T)
-        minor, major = np.exp([shapes[:, 0] - shear, shapes[:, 0] + shear])
-        self.step = float(minor.min()) / 5
-        self.half = math.ceil(_EXTENT * major.max() / self.step)
-        self.order = 6 if minor.min() > 2.8 else 4  # as much as the pixels resolve
-        self.profile = _fit_profile(stars, shapes)
-        self.modes = self._fit_modes(stars, shapes, terms, range(-1, last + 1))
+        weights = 1 / (errors**2 + _SHAPE_FLOOR**2)
+        degrees = range(degree or 0, highest + 1)
+        self._shape_surface = fit_polynomials(terms, measured, weights, degrees)
+        shapes = terms @ self._shape_surface
+        slack = _SHAPE_SLACK * np.ptp(shapes, axis=0)
+        self._shape_limits = shapes.min(0) - slack, shapes.max(0) + slack
 
-    def _products(self, star: FieldStar, shape: np.ndarray) -> tuple[Any, np.ndarray]:
-        """Return the fluxes of the modes and the star, and their products without."""
-        values, u, v = _pixels(star, shape, _NEAR + 1)
-        light = _profile(self.profile, u**2 + v**2)
-        slope = (_profile(self.profile, u**2 + v**2 + 1e-5) - light) / 1e-5
-        # A star's flux, position and sloping sky say nothing about the PSF.
-        own = np.transpose([light, slope * u, slope * v, np.ones_like(u), u, v])
-        columns = np.column_stack([_modes(u, v, self.order), values])
-        fitted = np.linalg.lstsq(own, columns)[0]
-        rest = columns - own @ fitted
-        return fitted[0], rest.T @ rest * math.exp(-2 * shape[0])
+        log_widths, shears = shapes[:, 0], np.hypot(shapes[:, 1], shapes[:, 2])
+        narrowest = float(np.exp(log_widths - shears).min())
+        widest = float(np.exp(log_widths + shears).max())
+        self.step = narrowest / _SAMPLING
+        self._half_side = math.ceil(_EXTENT * widest / self.step)
+        self._order = _FINE_ORDER if narrowest > _FINE_WIDTH else _COARSE_ORDER
 
-    def _fit_modes(self, stars: Any, shapes: Any, terms: Any, degrees: range) -> Any:
-        """Return the polynomial of each mode's amplitude."""
-        each = zip(*map(self._products, stars, shapes), strict=True)
+        self._profile = _fit_profile(stars, shapes)
+        self._mode_surface = self._fit_modes(stars, shapes, terms, highest)
+
+    def __call__(self, x: float, y: float) -> np.ndarray:
+        terms = position_terms((x, y), self._size)
+        shape = np.clip(terms @ self._shape_surface, *self._shape_limits)
+        half = self._half_side
+        dy, dx = np.mgrid[-half : half + 1, -half : half + 1]
+        u, v = _unstretched(shape, self.step * dx, self.step * dy)
+        squares = u**2 + v**2
+        light = _light(self._profile, squares)
+        near = squares < _MODE_REACH**2
+        amplitudes = terms @ self._mode_surface
+        light[near] += _modes(u[near], v[near], self._order) @ amplitudes
+        return np.maximum(light, 0) * taper(np.hypot(dx, dy) / half, FADE_START, 1)
+
+    def _fit_modes(
+        self, stars: list[Star], shapes: np.ndarray, terms: np.ndarray, highest: int
+    ) -> np.ndarray:
+        """Return the polynomial of each mode's amplitude, by (term, mode)."""
+        each = zip(*map(self._mode_products, stars, shapes), strict=True)
         fluxes, products = map(np.array, each)
+        mode_fluxes, star_fluxes = fluxes[:, :-1], fluxes[:, -1]
+        # The two sides of each star's normal equations.
         normal, overlap = products[:, :-1, :-1], products[:, :-1, -1]
+
         # In this basis the errors are equal and independent, so that each mode can be
-        # fitted by itself. Modes that mimic flux, position or sky are dropped.
+        # fitted by itself.
         power, vectors = np.linalg.eigh(normal.mean(0))
-        basis = vectors[:, power > 0.05] / np.sqrt(power[power > 0.05])
-        noise = np.array([star.noise for star in stars]) * np.exp(-shapes[:, 0])
-        weights = 1 / (noise**2 + _DEPTH**2)
-        fitted = np.zeros((terms.shape[1], basis.shape[1]))
-        for _ in range(5):
-            amplitudes = terms @ fitted @ basis.T
-            flux = fluxes[:, -1] / (1 + (fluxes[:, :-1] * amplitudes).sum(1))
+        distinct = power > _DISTINCT
+        basis = vectors[:, distinct] / np.sqrt(power[distinct])
+        # A wider star has more pixels to average its noise over.
+        noise = np.array([s.relative_noise for s in stars]) * np.exp(-shapes[:, 0])
+        weights = 1 / (noise**2 + DEPTH**2)
+
+        degrees = range(NO_TERMS, highest + 1)
+        surface = np.zeros((terms.shape[1], basis.shape[1]))
+        for _ in range(_MODE_ROUNDS):
+            fitted = terms @ surface
+            amplitudes = fitted @ basis.T
+            flux = star_fluxes / (1 + (mode_fluxes * amplitudes).sum(1))
             predicted = np.einsum("sij,sj->si", normal, amplitudes)
             misses = (overlap / flux[:, None] - predicted) @ basis
             # Blends and cosmic rays that came this far are unlike the other stars.
             badness = weights * (misses**2).sum(1)
-            good = badness <= 3 * np.median(badness)
-            values = terms @ fitted + misses
-            fitted = fit_polynomials(terms[good], values[good], weights[good], degrees)
-        return fitted @ basis.T
+            good = badness <= _UNLIKE * np.median(badness)
+            measured = fitted + misses
+            surface = fit_polynomials(
+                terms[good], measured[good], weights[good], degrees
+            )
+        return surface @ basis.T
 
-    def __call__(self, x: float, y: float) -> np.ndarray:
-        terms = position_terms((x, y), self.size)
-        dy, dx = np.mgrid[-self.half : self.half + 1, -self.half : self.half + 1]
-        shape = np.clip(terms @ self.surface, *self.limits)
-        u, v = _rounded(shape, self.step * dx, self.step * dy)
-        light, near = _profile(self.profile, u**2 + v**2), u**2 + v**2 < _NEAR**2
-        light[near] += _modes(u[near], v[near], self.order) @ (terms @ self.modes)
-        return np.maximum(light, 0) * taper(np.hypot(dx, dy) / self.half, 0.7, 1)
+    def _mode_products(
+        self, star: Star, shape: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """
+        Reduce one star's pixels to what the fit of the modes needs.
+
+        A star's flux, position and sloping sky say nothing about the PSF, so they are
+        fitted to each mode and, last, to the star. This returns the flux found in each
+        of those, and the matrix of the inner products of what is left of them.
+        """
+        values, u, v = _clear_pixels(star, shape, _MODE_REACH + 1)
+        squares = u**2 + v**2
+        light = _light(self._profile, squares)
+        slope = (_light(self._profile, squares + _SLOPE_STEP) - light) / _SLOPE_STEP
+        nuisance = np.transpose([light, slope * u, slope * v, np.ones_like(u), u, v])
+        columns = np.column_stack([_modes(u, v, self._order), values])
+        fitted = np.linalg.lstsq(nuisance, columns)[0]
+        rest = columns - nuisance @ fitted
+        pixel_area = math.exp(-2 * shape[0])  # in (u, v)
+        return fitted[0], rest.T @ rest * pixel_area
+
+
+def _unstretched(
+    shape: np.ndarray, dx: np.ndarray, dy: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return (u, v) for offsets in pixels from a star of this shape."""
+    log_width, plus, cross = shape
+    # The exponential of minus the shape's matrix, in closed form.
+    shear = max(math.hypot(plus, cross), 1e-9)
+    shrink = np.exp(-log_width)
+    even, odd = shrink * np.cosh(shear), shrink * (np.sinh(shear) / shear)
+    u = even * dx - odd * (plus * dx + cross * dy)
+    v = even * dy - odd * (cross * dx - plus * dy)
+    return u, v
+
+
+def _light(profile: np.ndarray, squares: np.ndarray) -> np.ndarray:
+    """Return a Moffat core with a halo of beta = 2, and a peak of 1, at u² + v²."""
+    log_width, inverse_beta, halo_share, log_halo = profile
+    core_scale = moffat_scale(inverse_beta, log_width)
+    halo_scale = moffat_scale(1 / 2, log_width + log_halo)
+    # A Moffat's peak is its flux times (beta - 1) times its scale, over pi.
+    core_peak = (1 - halo_share) * (1 / inverse_beta - 1) * core_scale
+    halo_height = halo_share * halo_scale / core_peak
+    core = (1 + core_scale * squares) ** (-1 / inverse_beta)
+    halo = halo_height / (1 + halo_scale * squares) ** 2
+    return (core + halo) / (1 + halo_height)
+
+
+def _modes(u: np.ndarray, v: np.ndarray, order: int) -> np.ndarray:
+    """Return the modes of the core, to this order, and of the wings, as columns."""
+    modes = [
+        *_gauss_hermite(u, v, _CORE_SIGMA, order),
+        *_gauss_hermite(u, v, _WING_SIGMA, _WING_ORDER),
+    ]
+    fade = taper(np.hypot(u, v), FADE_START * _MODE_REACH, _MODE_REACH)
+    return np.transpose(modes * fade)
+
+
+def _gauss_hermite(
+    u: np.ndarray, v: np.ndarray, sigma: float, order: int
+) -> list[np.ndarray]:
+    """Return the functions of unit norm whose two orders sum to at most ``order``."""
+    n = np.arange(order + 1)[:, None]
+    norm = np.sqrt(sigma * 2.0**n * special.factorial(n) * math.sqrt(np.pi))
+    along_u, along_v = (
+        special.eval_hermite(n, w) * np.exp(-(w**2) / 2) / norm
+        for w in (u / sigma, v / sigma)
+    )
+    return [
+        along_u[i] * along_v[j] for i in range(order + 1) for j in range(order + 1 - i)
+    ]
+
+
+def _clear_pixels(star: Star, shape: np.ndarray, reach: float) -> _Pixels:
+    """Return a star's pixels within ``reach`` FWHM that its neighbours leave clear."""
+    fit = star.fit
+    major = math.exp(shape[0] + math.hypot(*shape[1:]))
+    values, dx, dy = cutout(star.data, fit.x, fit.y, math.ceil(reach * major))
+    u, v = _unstretched(shape, dx, dy)
+    squares = u**2 + v**2
+    stray_light = np.zeros_like(u)
+    for x, y, height in star.neighbours - (fit.x, fit.y, 0):
+        u_0, v_0 = _unstretched(shape, x, y)
+        stray_light += height * _light(_USUAL, (u - u_0) ** 2 + (v - v_0) ** 2)
+    allowed = np.maximum(
+        _NEIGHBOUR_SHARE * _light(_USUAL, squares),
+        NEIGHBOUR_IN_NOISE * star.relative_noise,
+    )
+    is_clear = (stray_light < allowed) | (squares < 1)  # the core is always kept
+    used = np.isfinite(values) & (squares < reach**2) & is_clear
+    above_sky = values[used] - np.median(values[used])
+    return _Pixels(above_sky / fit.peak, u[used], v[used])
+
+
+def _padded(rows: list[np.ndarray]) -> np.ndarray:
+    """Return rows of different lengths as one array, filled out with zeros."""
+    array = np.zeros((len(rows), max(map(len, rows))))
+    for line, row in zip(array, rows, strict=True):
+        line[: len(row)] = row
+    return array
+
+
+def _fit_profile(stars: list[Star], shapes: np.ndarray) -> np.ndarray:
+    """Return the parameters of the profile that the brightest stars share."""
+    affordable = _PROFILE_BUDGET * math.exp(-2 * shapes[:, 0].mean())
+    count = int(np.clip(affordable, *_PROFILE_STARS))
+    stars, shapes = stars[:count], shapes[:count]
+    cuts = [
+        _clear_pixels(star, shape, _PROFILE_REACH)
+        for star, shape in zip(stars, shapes, strict=True)
+    ]
+    # These are by (star, pixel).
+    values = _padded([cut.values for cut in cuts])
+    u = _padded([cut.u for cut in cuts])
+    v = _padded([cut.v for cut in cuts])
+    used = _padded([np.ones_like(cut.values) for cut in cuts])
+    squares = u**2 + v**2
+    noise = np.hypot([[star.relative_noise] for star in stars], _PROFILE_DEPTH)
+    inverse_errors = used / np.hypot(noise, ROUGHNESS * _light(_USUAL, squares))
+
+    def residuals(profile: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        # Each star has its own flux and its own sloping sky.
+        terms = np.stack([_light(profile, squares), used, u, v], 1)
+        design = terms * weights[:, None]
+        data = (values * weights)[..., None]
+        amounts = np.linalg.solve(design @ design.mT, design @ data)
+        return values - (amounts * terms).sum(1)
+
+    def cost(profile: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        prior = (profile - _USUAL) / _SPREAD
+        return np.append(residuals(profile, weights) * weights, prior)
+
+    profile, weights = _USUAL, inverse_errors
+    for _ in range(ROBUST_ROUNDS):
+        profile = optimize.least_squares(
+            cost,
+            profile,
+            args=(weights,),
+            bounds=(_LOWER, _UPPER),
+            x_scale=0.1,
+            ftol=1e-4,
+            max_nfev=10,
+        ).x
+        misfits = residuals(profile, weights) * inverse_errors
+        weights = without_outliers(inverse_errors, misfits, in_core=squares <= 1)
+    return profile

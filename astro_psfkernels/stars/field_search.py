@@ -3,68 +3,75 @@
 from __future__ import annotations
 
 import itertools
-import math
-from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import ndimage, spatial
 
 from .._errors import InputError
 from ..io.image import Image
-from ..io.pixels import grown
-from ..numerics.fill import fill_holes
-from ..numerics.profiles import FWHM_PER_SIGMA
-from .fit import Fit, fit_source
-from .surfaces import fit_polynomials, position_terms, term_count
+from ..io.pixels import Box, grown
+from ..numerics.sky import SIGMA_PER_MAD
+from .field_locus import point_sources
+from .fit import fit_source
+from .peaks import (
+    BRIGHT_NEIGHBOUR,
+    FITTED_NEIGHBOURS,
+    MIN_TILE_SIDE,
+    OWN_RINGS,
+    PEAK_HEIGHT,
+    SCATTER_FLOOR,
+    clipped_pixels,
+    other_peaks,
+    star_filter,
+    white_noise,
+    without_holes,
+)
+from .search import Star, Tile
+from .surfaces import term_count
 
-_MIN_STARS, _MAX_SOURCES = 8, 1000
-# A large image is read as this many tiles a side, each of this many pixels a side.
-_TILES, _TILE_SIDE = 6, 400
+# Fewer stars than this cannot show how a PSF varies.
+_MIN_STARS = 8
+# If the user chooses the degree, each of its terms needs this many stars.
+_MIN_STARS_PER_TERM = 2
+# About this many sources are fitted at most, shared equally between the tiles.
+_MAX_SOURCES = 1000
+# A large image is read as this many tiles a side,
+_TILES = 6
+# each of this many pixels a side.
+_TILE_SIDE = 400
+# Or it is read to this many pixels each way from each star that is given.
+_GIVEN_MARGIN = 50
 # The FWHM, in pixels, at which stars are looked for, in turn.
 _GUESSES = (3.5, 7, 14)
-# Heights in the filtered image, in units of its scatter: of a peak, and of a star.
-_PEAK, _STAR = 5, 15
-# How far a star's shape may be from the polynomial, beyond its error, in each round.
-_TOLERANCES = (0.05, 0.035, 0.025, 0.018, 0.012, 0.012, 0.012)
-# Galaxies can be alike by chance: up to this many, and this share of all sources.
-_CHANCE_COUNT, _CHANCE_SHARE = 20, 0.4
+# A star stands this many times the filtered image's scatter above it.
+_STAR_HEIGHT = 15
+# A source whose width is less certain than this says nothing of how the PSF varies.
+_MAX_ERROR = 0.05
 # A star has no bright neighbour within this many FWHM.
 _ALONE = 1.5
-# While galaxies may be among the stars, a surface of shapes has at most this degree.
-_SEARCH_DEGREE = 4
+# Neighbours beyond this many FWHM put no light into a star's pixels.
+_NEIGHBOURHOOD = 15
+# Filtered values under this share of the least scatter are those of blank regions.
+_BLANK = 1e-6
 
 
-@dataclass(frozen=True, eq=False)
-class FieldStar:
-    fit: Fit  # in its tile's pixels, as are the neighbours
-    place: np.ndarray  # (x, y) in the image
-    tile: np.ndarray
-    noise: float  # over its peak
-    neighbours: np.ndarray  # rows of x, y and height over its own
-
-
-def find_field_stars(image: Image, known: Any, degree: int | None) -> tuple[Any, Any]:
-    """Return the stars, brightest first, and the places of all sources."""
-    ny, nx = image.pixels.shape
-    boxes = list(itertools.product(_slices(ny), _slices(nx)))
-    if known is not None and len(boxes) > 1:
-        # A catalogue's stars may all lie between the tiles, so each gets its own.
-        inside = known[((known >= 0) & (known < (nx, ny))).all(1)].astype(int)
-        chosen = inside[:: 2 * len(inside) // _MAX_SOURCES + 1].tolist()
-        middles = [(slice(y, y + 1), slice(x, x + 1)) for x, y in chosen]
-        boxes = [grown(box, _TILE_SIDE // 8, 1, (ny, nx)) for box in middles]
-    patches = map(image.pixels.read, boxes)
-    tiles = [(patch.blanked().astype(float), patch.origin[::-1]) for patch in patches]
-    needed = max(_MIN_STARS, 2 * term_count(degree or 0))
+def find_field_stars(
+    image: Image, given: np.ndarray | None, degree: int | None
+) -> tuple[list[Star], np.ndarray]:
+    """Return the stars, brightest first, and rows of (x, y) for all sources."""
+    ny, nx = image.grid.shape
+    tiles = [
+        Tile.of_box(image.pixels.read(box).blanked().astype(float), box, given)
+        for box in _boxes((ny, nx), given)
+    ]
+    needed = max(_MIN_STARS, _MIN_STARS_PER_TERM * term_count(degree or 0))
     most = 0
     for guess in _GUESSES:
-        sources = [s for t in tiles for s in _sources(*t, guess, known, len(tiles))]
-        distinct = {tuple(source.place.round()): source for source in sources}
-        sources = sorted(distinct.values(), key=lambda source: source.noise)
-        stars = _point_sources(sources, np.array([nx, ny]), known is not None)
+        stars = sources = _all_sources(tiles, guess)
+        if len(sources) >= _MIN_STARS:
+            stars = point_sources(sources, np.array([nx, ny]), given is not None)
         if len(stars) >= needed:
-            return stars, [source.place for source in sources]
+            return stars, np.array([source.place for source in sources])
         most = max(most, len(stars))
     raise InputError(
         f"it has too few good stars to measure a PSF that varies (found {most}, need "
@@ -73,103 +80,84 @@ def find_field_stars(image: Image, known: Any, degree: int | None) -> tuple[Any,
     )
 
 
+def _boxes(shape: tuple[int, int], given: np.ndarray | None) -> list[Box]:
+    """Return a small image whole, or the parts of a large one to read."""
+    ny, nx = shape
+    boxes = list(itertools.product(_slices(ny), _slices(nx)))
+    if given is None or len(boxes) == 1:
+        return boxes
+    # A catalogue's stars may all lie between the tiles, so each gets its own. These
+    # may hold a second star, so there are half as many as sources to fit.
+    inside = given[((given >= 0) & (given < (nx, ny))).all(1)].astype(int)
+    stride = 2 * len(inside) // _MAX_SOURCES + 1
+    pixels = [(slice(y, y + 1), slice(x, x + 1)) for x, y in inside[::stride].tolist()]
+    return [grown(pixel, _GIVEN_MARGIN, 1, shape) for pixel in pixels]
+
+
 def _slices(length: int) -> list[slice]:
+    """Return a short axis whole, or tiles that are spread to both ends of it."""
     if length <= _TILES * _TILE_SIDE:
         return [slice(0, length)]
     starts = np.linspace(0, length - _TILE_SIDE, _TILES).astype(int).tolist()
     return [slice(start, start + _TILE_SIDE) for start in starts]
 
 
-def _sources(tile: Any, corner: Any, width: float, known: Any, tiles: int) -> list[Any]:
-    """Fit the brightest isolated peaks of a tile, or those at the known places."""
-    valid = np.isfinite(tile)
-    if min(tile.shape) < 8 or not valid.any() or not np.ptp(tile[valid]) > 0:
-        return []
-    # Four pixels can tie by symmetry; more were clipped.
-    if np.count_nonzero(top := tile == tile[valid].max()) > 4:
-        tile, valid = np.where(top, np.nan, tile), valid & ~top
-    filled = tile if valid.all() else fill_holes(tile, valid, 16)
-    # A difference of Gaussians ignores the sky, and its scatter counts confusion.
-    narrow, wide = np.array([0.8, 1.8]) * width / FWHM_PER_SIGMA
-    sharp = ndimage.gaussian_filter(filled, narrow)
-    sharp -= ndimage.gaussian_filter(filled, wide)
-    floor = 1e-6 * np.abs(sharp).max()  # for an image with no noise
-    spread = sharp[valid & (np.abs(sharp) >= 1e-6 * floor)]  # blank parts have none
-    scatter = max(1.4826 * np.median(np.abs(spread)), floor) if spread.size else np.inf
-    power = (1 / narrow**2 + 1 / wide**2 - 4 / (narrow**2 + wide**2)) / (4 * np.pi)
-    noise = scatter / math.sqrt(power)
+def _all_sources(tiles: list[Tile], width: float) -> list[Star]:
+    """Return the sources of all tiles, brightest first, each only once."""
+    by_pixel = {
+        tuple(source.place.round()): source
+        for tile in tiles
+        for source in _sources(tile, width, _MAX_SOURCES // len(tiles) + 1)
+    }
+    return sorted(by_pixel.values(), key=lambda source: source.relative_noise)
 
-    highest = sharp == ndimage.maximum_filter(sharp, 2 * int(width / 2) + 1)
-    labels, _ = ndimage.label(highest & (sharp > _PEAK * scatter), np.ones((3, 3)))
-    y, x = np.nonzero(labels)
-    first = np.unique(labels[y, x], return_index=True)[1]  # of pixels that tie
-    peaks = np.transpose([x, y, sharp[y, x]])[first]
-    peaks = peaks[np.argsort(-peaks[:, 2])]
-    wanted = peaks[:, 2] > _STAR * scatter
-    if known is not None:
-        wanted &= spatial.KDTree(known).query(peaks[:, :2] + corner)[0] < width
+
+def _sources(tile: Tile, width: float, limit: int) -> list[Star]:
+    """Fit the brightest isolated peaks of a tile, or those at the given places."""
+    data, valid = tile.data, np.isfinite(tile.data)
+    if min(data.shape) < MIN_TILE_SIDE or not valid.any() or not np.ptp(data[valid]):
+        return []
+    if (clipped := clipped_pixels(data, data[valid].max())) is not None:
+        data = np.where(clipped, np.nan, data)
+        valid &= ~clipped
+    filtered = star_filter(without_holes(data, valid), width)
+    scatter = _scatter(filtered, valid)
+    noise = white_noise(scatter, width)
+
+    peaks = _peaks(filtered, PEAK_HEIGHT * scatter, width)
+    wanted = peaks[:, 2] > _STAR_HEIGHT * scatter
+    if tile.given is not None:
+        from_given, _ = spatial.KDTree(tile.given).query(peaks[:, :2] + tile.corner)
+        wanted &= from_given < width
     sources = []
-    for row in np.flatnonzero(wanted)[: _MAX_SOURCES // tiles + 1]:
-        others = np.delete(peaks, row, 0) / (1, 1, peaks[row, 2])
-        distance = np.hypot(*(others[:, :2] - peaks[row, :2]).T)
-        bright = others[:, 2] > 0.05
-        close = others[bright & (distance < 6 * width), :2]
-        fit = fit_source(tile, peaks[row, :2], width, noise, close)
-        if fit and fit.error < 0.05 and (distance[bright] > _ALONE * fit.width).all():
-            # Faint peaks close to a star may be its own rings and spikes.
-            real = (bright | (distance > 2.5 * fit.width)) & (distance < 15 * fit.width)
-            place = np.add(corner, (fit.x, fit.y))
-            sources.append(FieldStar(fit, place, tile, noise / fit.peak, others[real]))
+    for row in np.flatnonzero(wanted)[:limit]:
+        others, distance = other_peaks(peaks, row)
+        bright = others[:, 2] > BRIGHT_NEIGHBOUR
+        close = others[bright & (distance < FITTED_NEIGHBOURS * width), :2]
+        fit = fit_source(data, peaks[row, :2], width, noise, close)
+        if fit is None or not fit.error < _MAX_ERROR:
+            continue
+        if (distance[bright] > _ALONE * fit.width).all():
+            is_real = bright | (distance > OWN_RINGS * fit.width)
+            neighbours = others[is_real & (distance < _NEIGHBOURHOOD * fit.width)]
+            sources.append(Star(fit, data, noise, neighbours, tile.corner))
     return sources
 
 
-def star_shapes(sources: list[FieldStar]) -> tuple[np.ndarray, np.ndarray]:
-    """Return the log FWHM and the two shears of each source, and their error."""
-    variances, axes = np.linalg.eigh([source.fit.covariance for source in sources])
-    logs = np.log(FWHM_PER_SIGMA * np.sqrt(variances))
-    xx, xy, _, yy = ((axes * logs[:, None]) @ axes.mT).reshape(-1, 4).T
-    errors = np.array([source.fit.error for source in sources])
-    return np.transpose([(xx + yy) / 2, (xx - yy) / 2, xy]), errors
+def _scatter(filtered: np.ndarray, valid: np.ndarray) -> float:
+    """Return a robust sigma about zero, leaving out blank regions, which have none."""
+    sizes = np.abs(filtered)
+    floor = SCATTER_FLOOR * sizes.max()
+    sizes = sizes[valid & (sizes >= _BLANK * floor)]
+    return max(SIGMA_PER_MAD * np.median(sizes), floor) if sizes.size else np.inf
 
 
-def _point_sources(
-    sources: list[FieldStar], size: Any, vouched: bool
-) -> list[FieldStar]:
-    """Return the sources on the narrowest smooth surface of shapes, if stars."""
-    if len(sources) < _MIN_STARS:
-        return sources
-    terms = position_terms([source.place for source in sources], size)
-    shapes, errors = star_shapes(sources)
-    blur, outcomes = np.hypot(errors, 0.025), []
-    # Corners hold a polynomial loosely, so shears may stray there. Widths may not,
-    # since that would let in galaxies.
-    leverage, leeway = (terms * np.linalg.pinv(terms).T).sum(1), np.ones_like(shapes)
-    leeway[:, 1:] = np.sqrt(np.maximum(leverage / np.median(leverage), 1))[:, None]
-    for degree, share in itertools.product(range(3), (0.07, 0.25, 0.5)):
-        # Start from the surface that has this share of the widths below it.
-        design, weights = terms[:, : term_count(degree)], np.ones(len(terms))
-        for _ in range(25):
-            fitted = np.linalg.lstsq(design * weights[:, None], shapes[:, 0] * weights)
-            excess = shapes[:, 0] - design @ fitted[0]
-            pull = np.where(excess > 0, share, 1 - share) / blur
-            weights = np.sqrt(pull / np.hypot(excess, 0.005))
-        misses = np.abs(excess) / blur
-        for tolerance in _TOLERANCES:
-            if (on := misses < 3).sum() < 3:
-                break
-            scale = np.hypot(errors, tolerance)
-            weights = 1 / (scale**2 * (1 + misses**2))
-            degrees = range(_SEARCH_DEGREE + 1 if tolerance < 0.03 else 3)
-            surface = fit_polynomials(terms[on], shapes[on], weights[on], degrees)
-            offsets = shapes - terms @ surface
-            misses = np.linalg.norm(offsets / leeway, axis=1) / scale
-        else:
-            # Nothing real is narrower than the PSF, and few things are barely wider.
-            on, alike = misses < 3, np.linalg.norm(offsets, axis=1) < 3 * blur
-            narrower = np.count_nonzero(offsets[:, 0] < -3 * blur)
-            unlike = np.count_nonzero(~alike & (offsets[:, 0] < 0.3))
-            chance = min(_CHANCE_COUNT, _CHANCE_SHARE * len(sources))
-            if vouched or max(5 * narrower, unlike, chance) < on.sum():
-                outcomes.append((on.sum() - 3 * narrower, on))
-    _, on = max(outcomes, key=lambda outcome: outcome[0], default=(0, []))
-    return list(itertools.compress(sources, on))
+def _peaks(filtered: np.ndarray, threshold: float, width: float) -> np.ndarray:
+    """Return rows of x, y and height for the local maxima, highest first."""
+    is_highest = filtered == ndimage.maximum_filter(filtered, 2 * int(width / 2) + 1)
+    labels, _ = ndimage.label(is_highest & (filtered > threshold), np.ones((3, 3)))
+    y, x = np.nonzero(labels)
+    # Of touching pixels that tie, the first stands for the peak.
+    _, first = np.unique(labels[y, x], return_index=True)
+    peaks = np.transpose([x, y, filtered[y, x]])[first]
+    return peaks[np.argsort(-peaks[:, 2])]

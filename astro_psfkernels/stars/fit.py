@@ -12,14 +12,32 @@ from scipy import optimize
 
 from ..numerics.profiles import FWHM_PER_SIGMA
 
-# Radii in FWHM: of the pixels that are fitted, and of those that must all be there.
-WINDOW, _CORE = 1.5, 0.6
 # A source narrower than this many pixels is a cosmic ray, or cannot be told from one.
 MIN_WIDTH = 1.4
+# No star is wider than this many pixels,
 _MAX_WIDTH = 60
+# or longer than this many times its width.
 _MAX_ELONGATION = 5
+
+# The radius, in FWHM, of the pixels that are fitted.
+_WINDOW = 1.5
+# This share of them must be valid,
+_MIN_VALID = 0.85
+# and all of those within this many FWHM.
+_CORE = 0.6
+# They must outnumber the terms of the sky and the neighbours by this many.
+_SPARE_PIXELS = 8
+# A neighbour within this many FWHM puts light into the window.
+_NEIGHBOUR_REACH = _WINDOW + 1.2
+
+# The window is moved and reshaped at most this often,
+_MAX_ROUNDS = 8
+# until the two widths change by under this share.
+_SETTLED = 0.03
 # A centre this far below the Gaussian's peak is saturated. An Airy core is 0.03 below.
 _FLAT_TOP = 0.07
+# The radius of that centre, in FWHM.
+_TOP = 0.2
 
 
 @dataclass(frozen=True)
@@ -36,7 +54,7 @@ class Fit:
     @property
     def width(self) -> float:
         """The geometric mean of the two FWHM."""
-        return FWHM_PER_SIGMA * float(np.linalg.det(self.covariance)) ** 0.25
+        return mean_fwhm(self.covariance)
 
 
 @dataclass(frozen=True)
@@ -65,6 +83,11 @@ GAUSSIAN = Light(_gaussian, _gaussian)
 def axes(covariance: np.ndarray) -> np.ndarray:
     """Return the minor and major FWHM."""
     return FWHM_PER_SIGMA * np.sqrt(np.linalg.eigvalsh(covariance))
+
+
+def mean_fwhm(covariance: np.ndarray) -> float:
+    """Return the geometric mean of `axes`."""
+    return FWHM_PER_SIGMA * float(np.linalg.det(covariance)) ** 0.25
 
 
 def cutout(
@@ -101,49 +124,67 @@ def fit_source(
     """
     x, y = map(float, position)
     covariance = (width / FWHM_PER_SIGMA) ** 2 * np.eye(2)
-    for _ in range(8):
-        half = math.ceil(WINDOW * axes(covariance)[1])
-        values, dx, dy = cutout(data, x, y, half)
+    for _ in range(_MAX_ROUNDS):
+        previous = axes(covariance)
+        values, dx, dy = cutout(data, x, y, math.ceil(_WINDOW * previous[1]))
         root = np.linalg.cholesky(np.linalg.inv(covariance))
         shape = np.array([root[0, 0], root[1, 0], root[1, 1]])
         radius = np.sqrt(_squares(dx, dy, shape)) / FWHM_PER_SIGMA
-        inside, valid = radius <= WINDOW, np.isfinite(values)
-        if not valid[radius <= _CORE].all() or valid[inside].mean() < 0.85:
+        inside, valid = radius <= _WINDOW, np.isfinite(values)
+        if not valid[radius <= _CORE].all() or valid[inside].mean() < _MIN_VALID:
             return None
         values, dx, dy, radius = (a[inside & valid] for a in (values, dx, dy, radius))
 
-        terms = [np.ones_like(dx), dx, dy]
-        for u, v in neighbours - (x, y):
-            if _squares(u, v, shape) < ((WINDOW + 1.2) * FWHM_PER_SIGMA) ** 2:
-                squares = _squares(dx - u, dy - v, shape)
-                fall = light.fall(squares)
-                terms += [light.value(squares), fall * (dx - u), fall * (dy - v)]
-        if len(values) < len(terms) + 8:
+        terms = _background_terms(dx, dy, neighbours - (x, y), shape, light)
+        if len(values) < len(terms) + _SPARE_PIXELS:
             return None
         nuisance = np.linalg.qr(np.transpose(terms))[0]
         found = _solve(values, dx, dy, shape, nuisance, light)
         if found is None:
             return None
-        (peak, u, v, a, b, c), residual, error = found
-        determinant = (a * c) ** 2
-        if not (peak > 0 and 1e-12 < determinant < 1e3 and abs(b) < 10):
+        (peak, shift_x, shift_y, *factor), residual, unit_error = found
+        if not peak > 0 or (fitted := _covariance(*factor)) is None:
             return None
-        x, y, previous = x + u, y + v, axes(covariance)
-        covariance = np.array([[b * b + c * c, -a * b], [-a * b, a * a]]) / determinant
+        x, y, covariance = x + shift_x, y + shift_y, fitted
+
         minor, major = axes(covariance)
-        if (
-            not min_width <= minor <= major <= min(_MAX_ELONGATION * minor, _MAX_WIDTH)
-            or math.dist((x, y), position) > major / 2
-        ):
+        longest = min(_MAX_ELONGATION * minor, _MAX_WIDTH)
+        has_strayed = math.dist((x, y), position) > major / 2
+        if has_strayed or not min_width <= minor <= major <= longest:
             return None
-        if np.allclose((minor, major), previous, rtol=0.03):
-            top = residual[radius <= max(0.2, radius.min())].mean()
+        if np.allclose((minor, major), previous, rtol=_SETTLED):
+            top = residual[radius <= max(_TOP, radius.min())].mean()
             if top < -_FLAT_TOP * peak - 2 * noise:
                 return None
             scatter = float(residual.std())
-            error *= math.hypot(noise, scatter)
+            error = unit_error * math.hypot(noise, scatter)
             return Fit(x, y, peak, covariance, error, scatter / peak)
     return None
+
+
+def _background_terms(
+    dx: np.ndarray,
+    dy: np.ndarray,
+    neighbours: np.ndarray,
+    shape: np.ndarray,
+    light: Light,
+) -> list[np.ndarray]:
+    """Return the terms of a sloping sky, and each neighbour's flux and two shifts."""
+    terms = [np.ones_like(dx), dx, dy]
+    for x, y in neighbours:
+        if _squares(x, y, shape) < (_NEIGHBOUR_REACH * FWHM_PER_SIGMA) ** 2:
+            squares = _squares(dx - x, dy - y, shape)
+            fall = light.fall(squares)
+            terms += [light.value(squares), fall * (dx - x), fall * (dy - y)]
+    return terms
+
+
+def _covariance(a: float, b: float, c: float) -> np.ndarray | None:
+    """Undo the Cholesky factor of `_squares`; None if a fit ran away with it."""
+    determinant = (a * c) ** 2
+    if not (1e-12 < determinant < 1e3 and abs(b) < 10):
+        return None
+    return np.array([[b * b + c * c, -a * b], [-a * b, a * a]]) / determinant
 
 
 def _squares(dx: np.ndarray, dy: np.ndarray, shape: np.ndarray) -> np.ndarray:
@@ -160,7 +201,12 @@ def _solve(
     nuisance: np.ndarray,
     profile: Light = GAUSSIAN,
 ) -> tuple[np.ndarray, np.ndarray, float] | None:
-    """Return the parameters, the residual and the width's error for unit noise."""
+    """
+    Return the parameters, the residual and the width's error for unit noise.
+
+    The parameters are the peak, the centre's x and y, and the terms of ``shape``.
+    The orthonormal columns of ``nuisance`` are projected out, not fitted.
+    """
 
     def project(array: np.ndarray) -> np.ndarray:
         return array - nuisance @ (nuisance.T @ array)
@@ -191,9 +237,10 @@ def _solve(
         ftol=1e-6,
         maxfev=40,
     )
-    if inverse is None or status > 4:
+    if inverse is None or status > 4:  # it did not converge
         return None
     residual = values - scale * project(p[0] * light(p))
+    # The logarithm of the width is -log(a c) / 2, plus a constant.
     gradient = np.array([0, 0, 0, 0.5 / p[3], 0, 0.5 / p[5]])
     error = math.sqrt(abs(gradient @ inverse @ gradient)) / scale
     p[0] *= scale

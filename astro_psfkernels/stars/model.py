@@ -9,19 +9,59 @@ import numpy as np
 from scipy import optimize
 
 from .fit import axes, cutout
+from .peaks import BRIGHT_NEIGHBOUR, OWN_RINGS
 from .search import Sample, Star
 
 # The radius of each star's pixels, in FWHM.
 REACH = 5
-_MAX_STARS, _MAX_PIXELS = 40, 150_000
-# No smooth model describes a real star better than these shares of a pixel's own
-# light and of the peak's.
-_ROUGHNESS, _DEPTH = 0.02, 1e-3
-# Of 1 / beta, the halo's share and the logarithm of its relative width: the usual
-# value, its spread and its limits. They decide only what faint stars cannot.
-_USUAL = np.array([0.15, 0.05, 0.8])
-_SPREAD = np.array([0.15, 0.05, 0.25])
-_LOWER, _UPPER = (0.002, 0, 0.2), (0.5, 0.6, 1.1)
+# No smooth model describes a real star better than this share of a pixel's own light,
+ROUGHNESS = 0.02
+# or than this share of its peak.
+DEPTH = 1e-3
+# A neighbour's light does no harm under this share of the noise.
+NEIGHBOUR_IN_NOISE = 0.3
+# How often a fit is made, each time with less weight on the last one's outliers.
+ROBUST_ROUNDS = 3
+# A PSF image fades out from this share of its radius.
+FADE_START = 0.7
+
+# A pixel starts to lose its weight at this many times its error.
+_OUTLIER = 3
+# More stars than this add time and no accuracy,
+_MAX_STARS = 40
+# as do more pixels than this between them.
+_MAX_PIXELS = 150_000
+# A pixel is left out if neighbours add this share of the star's own light to it,
+_NEIGHBOUR_SHARE = 0.05
+# unless it is within this many FWHM of the star.
+_ALWAYS_KEPT = 0.8
+# How far one round may move the core's log widths and its shear.
+_SHAPE_RANGE = 0.5
+# The parameters of the wings. The usual value and the spread decide only what faint
+# stars cannot.
+_USUAL, _SPREAD, _LOWER, _UPPER = np.transpose(
+    [
+        (0.15, 0.15, 0.002, 0.5),  # 1 / beta
+        (0.05, 0.05, 0, 0.6),  # the halo's share of the flux
+        (0.8, 0.25, 0.2, 1.1),  # the logarithm of the halo's FWHM over the core's
+    ]
+)
+
+
+def moffat_scale(inverse_beta: float, log_fwhm: float = 0) -> float:
+    """Return the s of the Moffat profile (1 + s r²) ** -beta that has this FWHM."""
+    return 4 * (2**inverse_beta - 1) * math.exp(-2 * log_fwhm)
+
+
+def without_outliers(
+    weights: np.ndarray, misfits: np.ndarray, in_core: np.ndarray
+) -> np.ndarray:
+    """
+    Return weights in which faint neighbours and cosmic rays lose their say.
+
+    ``misfits`` are in units of the errors. In the core, they are the model's fault.
+    """
+    return weights / np.sqrt(1 + (np.where(in_core, 0, misfits) / _OUTLIER) ** 4)
 
 
 @dataclass(frozen=True)
@@ -38,13 +78,18 @@ class Smooth:
         return np.sqrt((u + shear * v) ** 2 + v**2)
 
     def at(self, radius: np.ndarray) -> np.ndarray:
-        log_x, log_y, _, softness, share, log_halo = self.parameters
-        beta, squares = 1 / softness, radius**2
-        core = 4 * (2**softness - 1)
-        halo = 4 * (math.sqrt(2) - 1) * math.exp(-2 * log_halo)
+        """Return the flux in a pixel at this `radius`."""
+        log_x, log_y, _, inverse_beta, share, log_halo = self.parameters
+        beta, squares = 1 / inverse_beta, radius**2
+        core = moffat_scale(inverse_beta)
+        halo = moffat_scale(1 / 2, log_halo)
         light = (1 - share) * (beta - 1) * core * (1 + core * squares) ** -beta
         light += share * halo / (1 + halo * squares) ** 2
         return light / (np.pi * math.exp(log_x + log_y))
+
+    @property
+    def peak(self) -> float:
+        return float(self.at(np.zeros(1))[0])
 
     def __call__(self, dx: np.ndarray, dy: np.ndarray) -> np.ndarray:
         return self.at(self.radius(dx, dy))
@@ -63,52 +108,65 @@ class Cutouts:
 
 def fit_smooth(sample: Sample, least: int) -> tuple[Smooth, Cutouts]:
     """Return the model, and the stars that it used, without sky and with unit flux."""
-    root = np.linalg.cholesky(np.linalg.inv(sample.covariance * 8 * math.log(2)))
-    shape = -math.log(root[0, 0]), -math.log(root[1, 1]), root[1, 0] / root[1, 1]
-    model = Smooth(np.array([*shape, *_USUAL]))
+    model = _first_guess(sample.covariance)
     half = math.ceil(REACH * axes(sample.covariance)[1])
     count = max(min(_MAX_STARS, _MAX_PIXELS // (2 * half + 1) ** 2), least)
-    stars = sample.stars[:count]
+    cuts = _cutouts(sample.stars[:count], model, half)
+
+    light = model(cuts.dx, cuts.dy) / model.peak
+    in_core = model.radius(cuts.dx, cuts.dy) < 1
+    weights = inverse_errors = cuts.valid / np.hypot(cuts.noise, ROUGHNESS * light)
+    for _ in range(ROBUST_ROUNDS):
+        model = _improve(model, cuts, weights)
+        light = model(cuts.dx, cuts.dy)
+        flux, sky = _flux_and_sky(light, cuts, weights)
+        misfits = (cuts.values - sky - flux * light) * inverse_errors
+        weights = without_outliers(inverse_errors, misfits, in_core)
+    values = cuts.valid * (cuts.values - sky)
+    # Fluxes from the cores alone are alike, however well the wings were fitted.
+    flux = (values * light).sum((1, 2)) / (cuts.valid * light**2).sum((1, 2))
+    flux = flux[:, None, None]
+    return model, replace(cuts, values=values / flux, noise=cuts.noise / flux)
+
+
+def _first_guess(covariance: np.ndarray) -> Smooth:
+    """Return the model with a Gaussian's widths, and the usual wings."""
+    root = np.linalg.cholesky(np.linalg.inv(covariance * 8 * math.log(2)))
+    log_x, log_y = -math.log(root[0, 0]), -math.log(root[1, 1])
+    shear = root[1, 0] / root[1, 1]
+    return Smooth(np.array([log_x, log_y, shear, *_USUAL]))
+
+
+def _cutouts(stars: list[Star], model: Smooth, half: int) -> Cutouts:
+    """Return the pixels of some stars, each over its peak."""
     parts = zip(*(_cut(star, model, half) for star in stars), strict=True)
     values, valid, dx, dy = map(np.array, parts)
     peaks = np.array([star.fit.peak for star in stars])[:, None, None]
+    noise = np.array([star.relative_noise for star in stars])
     # No star counts for more than the third brightest, lest it lie on a galaxy.
-    noise = np.array([star.noise for star in stars])[:, None, None] / peaks
-    noise = np.maximum(noise, max(np.sort(noise.ravel())[:3].max(), _DEPTH))
-    cuts = Cutouts(values / peaks, valid, dx, dy, noise)
-
-    light, core = model(dx, dy) / model.at(np.zeros(1)), model.radius(dx, dy) < 1
-    weights = trusted = valid / np.hypot(noise, _ROUGHNESS * light)
-    for _ in range(3):
-        model = _improve(model, cuts, trusted)
-        light = model(dx, dy)
-        flux, sky = _linear(light, cuts, trusted)
-        # Faint neighbours and cosmic rays lose their say.
-        misfit = np.where(core, 0, (cuts.values - sky - flux * light) * weights)
-        trusted = weights / np.sqrt(1 + (misfit / 3) ** 4)
-    values = valid * (cuts.values - sky)
-    # Fluxes from the cores alone are alike, however well the wings were fitted.
-    flux = (values * light).sum((1, 2)) / (valid * light**2).sum((1, 2))
-    flux = flux[:, None, None]
-    return model, replace(cuts, values=values / flux, noise=noise / flux)
+    floor = max(np.sort(noise)[:3].max(), DEPTH)
+    noise = np.maximum(noise, floor)[:, None, None]
+    return Cutouts(values / peaks, valid, dx, dy, noise)
 
 
 def _cut(star: Star, model: Smooth, half: int) -> tuple[np.ndarray, ...]:
     """Return a star's values, validity and offsets, with its neighbours left out."""
     fit = star.fit
     values, dx, dy = cutout(star.data, fit.x, fit.y, half)
-    top, radius = model.at(np.zeros(1)), model.radius(dx, dy)
-    others = np.zeros_like(values)
+    radius = model.radius(dx, dy)
+    stray_light = np.zeros_like(values)
     for x, y, height in star.neighbours - (fit.x, fit.y, 0):
-        # Faint peaks close to a star may be its own rings and spikes.
-        if height > 0.05 or model.radius(x, y) > 2.5:
-            others += height * model(dx - x, dy - y)
-    allowed = np.maximum(0.05 * model.at(radius), 0.3 * top * star.noise / fit.peak)
-    valid = np.isfinite(values) & ((others < allowed) | (radius < 0.8))
+        if height > BRIGHT_NEIGHBOUR or model.radius(x, y) > OWN_RINGS:
+            stray_light += height * model(dx - x, dy - y)
+    allowed = np.maximum(
+        _NEIGHBOUR_SHARE * model.at(radius),
+        NEIGHBOUR_IN_NOISE * model.peak * star.relative_noise,
+    )
+    valid = np.isfinite(values) & ((stray_light < allowed) | (radius < _ALWAYS_KEPT))
     return np.where(valid, values, 0), valid, dx, dy
 
 
-def _linear(
+def _flux_and_sky(
     light: np.ndarray, cuts: Cutouts, weights: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return each star's best flux and sloping sky."""
@@ -120,16 +178,18 @@ def _linear(
 
 
 def _improve(model: Smooth, cuts: Cutouts, weights: np.ndarray) -> Smooth:
+    """Return the model after a few steps of least squares."""
     used = weights > 0
 
     def misfit(parameters: np.ndarray) -> np.ndarray:
         light = Smooth(parameters)(cuts.dx, cuts.dy)
-        flux, sky = _linear(light, cuts, weights)
+        flux, sky = _flux_and_sky(light, cuts, weights)
         pixels = ((cuts.values - sky - flux * light) * weights)[used]
         return np.append(pixels, (parameters[3:] - _USUAL) / _SPREAD)
 
     start = model.parameters
-    bounds = [*start[:3] - 0.5, *_LOWER], [*start[:3] + 0.5, *_UPPER]
+    shape = start[:3]
+    bounds = [*(shape - _SHAPE_RANGE), *_LOWER], [*(shape + _SHAPE_RANGE), *_UPPER]
     best = optimize.least_squares(
         misfit, start, bounds=bounds, x_scale=0.1, ftol=1e-5, xtol=1e-3, max_nfev=12
     )

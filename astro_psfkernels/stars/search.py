@@ -4,33 +4,82 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy import ndimage, spatial
 
 from ..io.geometry import within
 from ..io.pixels import Box
-from ..numerics.fill import fill_holes
-from ..numerics.profiles import FWHM_PER_SIGMA
-from .fit import GAUSSIAN, MIN_WIDTH, Fit, Light, fit_source
+from ..numerics.sky import SIGMA_PER_MAD
+from .fit import GAUSSIAN, MIN_WIDTH, Fit, Light, fit_source, mean_fwhm
+from .peaks import (
+    BRIGHT_NEIGHBOUR,
+    FITTED_NEIGHBOURS,
+    MIN_TILE_SIDE,
+    PEAK_HEIGHT,
+    SCATTER_FLOOR,
+    clipped_pixels,
+    other_peaks,
+    star_filter,
+    white_noise,
+    without_holes,
+)
 
 MIN_STARS = 3
-# Heights in the filtered image, in units of its scatter: of a peak, and of a star.
-_PEAK, _STAR = 5, 8
-# How many peaks are tried, brightest first, and how many good fits are enough.
-_TRIED, _ENOUGH = 400, 80
 # How much stars differ in width across a field, beyond their errors.
-_SPREAD = 0.025
+STAR_SPREAD = 0.025
+# Sources less than this much wider than the stars should mostly be stars.
+GALAXY_GAP = 0.3
+
+# A star stands this many times the filtered image's scatter above it.
+_STAR_HEIGHT = 8
+# How many peaks are tried, brightest first,
+_TRIED = 400
+# and how many good fits are enough.
+_ENOUGH = 80
+# The search is repeated if the stars' log width is this far from the guess.
+_POOR_GUESS = 0.25
 # A source whose width is less certain than this could be anything.
 _MAX_ERROR = 0.08
-# Sources less than this much wider than the stars should mostly be stars.
-_GAP = 0.3
+
+# A scatter is taken from about this many values at most.
+_SCATTER_SAMPLE = 200_000
+# In a tile that is scaled to 1, values under this are those of blank regions.
+_BLANK = 1e-12
+# A hot pixel stands this many times the scatter above its neighbours,
+_HOT_SIGMAS = 6
+# and lifts them by under this share of its own height.
+_HOT_SPILL = 0.12
+
+# Equal peaks within this many FWHM are the top of one source.
+_TIED = 0.75
+# A source is a blend if it has a bright neighbour within this many FWHM.
+_BLENDED = 1.3
+# Neighbours beyond this many FWHM put no light into a star's pixels.
+_NEIGHBOURHOOD = 12
+
 # A place that is given means a peak within this many FWHM.
 _NEAR_GIVEN = 1.0
-# A star that is given is no cosmic ray, so it may be as narrow as this many pixels,
-# and nothing within so many pixels of its place is a hot pixel.
-_MIN_GIVEN_WIDTH, _GIVEN_CORE = 1.1, 2
+# A star that is given is no cosmic ray, so it may be as narrow as this many pixels.
+_MIN_GIVEN_WIDTH = 1.1
+# Nothing within this many pixels of its place is a hot pixel.
+_GIVEN_CORE = 2
+
+# Shapes are alike within this many of their errors.
+_SIGMAS = 3
+# A group of shapes may be the stars' if it has this share of the most support.
+_CROWDED = 0.5
+# The steps in which the middle of a group is found.
+_CENTRING_ROUNDS = 5
+# The stars must outnumber the sources that are narrower by this factor.
+_STARS_PER_NARROWER = 2
+# No star is a Gaussian. This many of the brightest show how much they all differ,
+_BRIGHTEST = 5
+# which is taken to be at least this share of the peak.
+_LEAST_MISFIT = 0.005
+# A source whose residual is this many times what that and noise explain is no star.
+_MISFIT_FACTOR = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +115,11 @@ class Star:
         """Its (x, y) in the whole image."""
         return np.add(self.corner, (self.fit.x, self.fit.y))
 
+    @property
+    def relative_noise(self) -> float:
+        """Its noise, over its peak."""
+        return self.noise / self.fit.peak
+
 
 @dataclass(frozen=True)
 class Sample:
@@ -78,7 +132,7 @@ class Sample:
 
     @property
     def _weights(self) -> np.ndarray:
-        return np.array([1 / (s.fit.error**2 + _SPREAD**2) for s in self.stars])
+        return np.array([1 / (s.fit.error**2 + STAR_SPREAD**2) for s in self.stars])
 
     @property
     def covariance(self) -> np.ndarray:
@@ -88,7 +142,7 @@ class Sample:
     @property
     def width(self) -> float:
         """The mean Gaussian's FWHM, in pixels."""
-        return FWHM_PER_SIGMA * float(np.linalg.det(self.covariance)) ** 0.25
+        return mean_fwhm(self.covariance)
 
     @property
     def error(self) -> float:
@@ -100,8 +154,14 @@ class Sample:
         return math.sqrt(max(weights**2 @ errors**2, scatter))
 
 
+@dataclass(frozen=True, eq=False)
+class _CleanTile:
+    tile: Tile  # scaled to about 1, with NaN for bad pixels
+    filled: np.ndarray  # its data, with those filled in
+
+
 def find_stars(
-    tiles: Iterable[np.ndarray | Tile],
+    tiles: Iterable[Tile],
     guesses: Sequence[float],
     enough: int,
     narrowest: float = 0,
@@ -110,16 +170,12 @@ def find_stars(
     light: Light = GAUSSIAN,
 ) -> Sample:
     """Search at each FWHM in ``guesses``, in pixels, until one gives enough stars."""
-    cleaned = []
-    for each in tiles:
-        tile = each if isinstance(each, Tile) else Tile(each)
-        if arrays := _cleaned(tile.data, _given_cores(tile)):
-            cleaned.append((Tile(arrays[0], tile.corner, tile.given), arrays[1]))
+    cleaned = [clean for tile in tiles if (clean := _cleaned(tile)) is not None]
     widths = narrowest, widest
     best = Sample([], 0)
     for guess in guesses:
         sample = _search(cleaned, guess, widths, light)
-        if sample.stars and abs(math.log(sample.width / guess)) > 0.25:
+        if sample.stars and abs(math.log(sample.width / guess)) > _POOR_GUESS:
             again = _search(cleaned, sample.width, widths, light)
             sample = again if len(again.stars) >= len(sample.stars) / 2 else sample
         if len(sample.stars) >= enough:
@@ -130,76 +186,69 @@ def find_stars(
 
 def _scatter(values: np.ndarray) -> float:
     """Return a robust sigma, leaving out blank regions, which have none."""
-    values = values[:: len(values) // 200_000 + 1]
-    values = values[np.abs(values) > 1e-12]
+    values = values[:: len(values) // _SCATTER_SAMPLE + 1]
+    values = values[np.abs(values) > _BLANK]
     if not values.size:
         return 0.0
-    return 1.4826 * float(np.median(np.abs(values - np.median(values))))
+    return SIGMA_PER_MAD * float(np.median(np.abs(values - np.median(values))))
 
 
-def _given_cores(tile: Tile) -> np.ndarray | None:
+def _given_cores(tile: Tile, given: np.ndarray) -> np.ndarray:
     """Return a mask of the pixels at the stars that were given."""
-    if tile.given is None:
-        return None
     cores = np.zeros(tile.data.shape, bool)
-    x, y = (tile.given - tile.corner).T
+    x, y = (given - tile.corner).T
     inside = within(cores.shape, x, y)
     cores[(y[inside] + 0.5).astype(int), (x[inside] + 0.5).astype(int)] = True
     return ndimage.maximum_filter(cores, 2 * _GIVEN_CORE + 1)
 
 
-def _cleaned(
-    tile: np.ndarray, spared: np.ndarray | None = None
-) -> tuple[np.ndarray, np.ndarray] | None:
-    """Return a tile scaled to about 1, with NaN for bad pixels, and a filled copy."""
-    valid = np.isfinite(tile)
-    if min(tile.shape) < 8 or not valid.any():
+def _mean_of_four(data: np.ndarray, distance: int) -> np.ndarray:
+    """Return the mean of the pixels this far above, below, left and right of each."""
+    pair = np.zeros(2 * distance + 1)
+    pair[[0, -1]] = 1
+    return (ndimage.correlate1d(data, pair, 0) + ndimage.correlate1d(data, pair, 1)) / 4
+
+
+def _cleaned(tile: Tile) -> _CleanTile | None:
+    """Return a tile without its clipped and hot pixels; None if it can hold no star."""
+    valid = np.isfinite(tile.data)
+    if min(tile.data.shape) < MIN_TILE_SIDE or not valid.any():
         return None
-    values = tile[valid].astype(float)
+    values = tile.data[valid].astype(float)
     level, top = np.median(values), values.max()
     if not top > level:
         return None
-    data = np.where(valid, (tile - level) / (top - level), np.nan)
-    # Four pixels can tie by symmetry; more were clipped.
-    if np.count_nonzero(values == top) > 4:
-        valid &= tile != top
-        data[~valid] = np.nan
-    filled = data.copy() if valid.all() else fill_holes(data, valid, 16)
+    if (clipped := clipped_pixels(tile.data, top)) is not None:
+        valid &= ~clipped
+    data = np.where(valid, (tile.data - level) / (top - level), np.nan)
+    filled = without_holes(data, valid)
+    if filled is data:
+        filled = data.copy()
 
-    near, far = (
-        (ndimage.correlate1d(filled, pair, 0) + ndimage.correlate1d(filled, pair, 1))
-        / 4
-        for pair in ([1, 0, 1], [1, 0, 0, 0, 1])
-    )
+    near, far = _mean_of_four(filled, 1), _mean_of_four(filled, 2)
     excess = filled - near
-    hot = (excess > 6 * _scatter(excess[valid])) & (near - far < 0.12 * (filled - far))
-    if spared is not None:
-        hot &= ~spared
-    filled[hot], data[hot] = near[hot], np.nan
-    return data, filled
+    hot = excess > _HOT_SIGMAS * _scatter(excess[valid])
+    hot &= near - far < _HOT_SPILL * (filled - far)
+    if tile.given is not None:
+        hot &= ~_given_cores(tile, tile.given)
+    filled[hot] = near[hot]
+    data[hot] = np.nan
+    return _CleanTile(replace(tile, data=data), filled)
 
 
-def _peaks(
-    data: np.ndarray, filled: np.ndarray, width: float
-) -> tuple[np.ndarray, float]:
+def _peaks(clean: _CleanTile, width: float) -> tuple[np.ndarray, float]:
     """Return rows of x, y and significance, and the equivalent white noise."""
     from photutils.detection import find_peaks
 
-    # A difference of Gaussians ignores the sky, and its own scatter counts
-    # correlated noise and confusion, which a pixel's does not.
-    narrow, wide = np.array([0.8, 1.8]) * width / FWHM_PER_SIGMA
-    filtered = ndimage.gaussian_filter(filled, narrow)
-    filtered -= ndimage.gaussian_filter(filled, wide)
-    valid = np.isfinite(data)
-    # The floor keeps rounding in a noiseless image from counting as sources.
-    scatter = max(_scatter(filtered[valid]), 1e-6 * filtered.max(), 1e-12)
-    power = (1 / narrow**2 + 1 / wide**2 - 4 / (narrow**2 + wide**2)) / (4 * np.pi)
-    noise = scatter / math.sqrt(power)
+    filtered = star_filter(clean.filled, width)
+    valid = np.isfinite(clean.tile.data)
+    scatter = max(_scatter(filtered[valid]), SCATTER_FLOOR * filtered.max(), _BLANK)
+    noise = white_noise(scatter, width)
     filtered /= scatter
     # photutils warns if it finds nothing.
-    if not filtered.max() > _PEAK or not filtered.min() < filtered.max():
+    if not filtered.max() > PEAK_HEIGHT or not filtered.min() < filtered.max():
         return np.empty((0, 3)), noise
-    table = find_peaks(filtered, _PEAK, box_size=2 * max(int(width / 2), 1) + 1)
+    table = find_peaks(filtered, PEAK_HEIGHT, box_size=2 * max(int(width / 2), 1) + 1)
     columns = [np.asarray(table[name]) for name in ("x_peak", "y_peak", "peak_value")]
     return np.transpose(columns), noise
 
@@ -207,52 +256,57 @@ def _peaks(
 def _candidates(tile: Tile, peaks: np.ndarray, width: float) -> np.ndarray:
     """Return the rows of the peaks that may be stars."""
     if tile.given is None or not len(peaks):
-        return np.flatnonzero(peaks[:, 2] > _STAR)
+        return np.flatnonzero(peaks[:, 2] > _STAR_HEIGHT)
     distance, rows = spatial.KDTree(peaks[:, :2] + tile.corner).query(tile.given)
     return np.unique(rows[distance < _NEAR_GIVEN * width])
 
 
 def _search(
-    tiles: list[tuple[Tile, np.ndarray]],
-    width: float,
-    widths: tuple[float, float],
-    light: Light,
+    tiles: list[_CleanTile], width: float, widths: tuple[float, float], light: Light
 ) -> Sample:
-    found = [_peaks(tile.data, filled, width) for tile, filled in tiles]
-    order = sorted(
-        (
-            (-peaks[row, 2], number, row)
-            for number, (peaks, _) in enumerate(found)
-            for row in _candidates(tiles[number][0], peaks, width)
-        ),
+    """Return the stars that a filter of this width finds, if within ``widths``."""
+    found = [_peaks(clean, width) for clean in tiles]
+    brightest_first = sorted(
+        (-peaks[row, 2], number, row)
+        for number, (peaks, _) in enumerate(found)
+        for row in _candidates(tiles[number].tile, peaks, width)
     )
     sources: list[Star] = []
-    for _, number, row in order[:_TRIED]:
-        (peaks, noise), tile = found[number], tiles[number][0]
-        others = np.delete(peaks, row, 0) / (1, 1, peaks[row, 2])
-        distance = np.hypot(*(others[:, :2] - peaks[row, :2]).T) / width
-        # Equal pixels on top of one source are not neighbours. The first stands for it.
-        ties = (distance < 0.75) & (others[:, 2] == 1)
-        if ties[:row].any():
+    for _, number, row in brightest_first[:_TRIED]:
+        peaks, noise = found[number]
+        source = _measured(tiles[number].tile, peaks, row, width, noise, light)
+        if source is None or not widths[0] < source.fit.width < widths[1]:
             continue
-        others, distance = others[~ties], distance[~ties]
-        matters = others[:, 2] > 0.05
-        if (matters & (distance < 1.3)).any():
-            continue
-        close = others[matters & (distance < 6), :2]
-        least = MIN_WIDTH if tile.given is None else _MIN_GIVEN_WIDTH
-        fit = fit_source(tile.data, peaks[row, :2], width, noise, close, light, least)
-        if fit and widths[0] < fit.width < widths[1]:
-            nearby = others[distance < 12]
-            star = Star(fit, tile.data, noise, nearby, tile.corner)
-            # Tiles that are placed about given stars may overlap.
-            if all(math.dist(star.place, s.place) > width / 2 for s in sources):
-                sources.append(star)
+        # Tiles that are placed about given stars may overlap.
+        if all(math.dist(source.place, other.place) > width / 2 for other in sources):
+            sources.append(source)
         if len(sources) == _ENOUGH:
             break
-    sources = [s for s in sources if s.fit.error < _MAX_ERROR]
-    are_given = any(tile.given is not None for tile, _ in tiles)
-    return Sample(_alike(sources, are_given), len(order), sources)
+    sources = [source for source in sources if source.fit.error < _MAX_ERROR]
+    are_given = any(clean.tile.given is not None for clean in tiles)
+    return Sample(_alike(sources, are_given), len(brightest_first), sources)
+
+
+def _measured(
+    tile: Tile, peaks: np.ndarray, row: int, width: float, noise: float, light: Light
+) -> Star | None:
+    """Return the source at one of a tile's peaks; None if blended or not fitted."""
+    others, distance = other_peaks(peaks, row)
+    distance /= width
+    # Equal pixels on top of one source are not neighbours. The first stands for it.
+    ties = (distance < _TIED) & (others[:, 2] == 1)
+    if ties[:row].any():
+        return None
+    others, distance = others[~ties], distance[~ties]
+    bright = others[:, 2] > BRIGHT_NEIGHBOUR
+    if (bright & (distance < _BLENDED)).any():
+        return None
+    close = others[bright & (distance < FITTED_NEIGHBOURS), :2]
+    least = MIN_WIDTH if tile.given is None else _MIN_GIVEN_WIDTH
+    fit = fit_source(tile.data, peaks[row, :2], width, noise, close, light, least)
+    if fit is None:
+        return None
+    return Star(fit, tile.data, noise, others[distance < _NEIGHBOURHOOD], tile.corner)
 
 
 def shapes(sources: Sequence[Star]) -> tuple[np.ndarray, np.ndarray]:
@@ -261,37 +315,48 @@ def shapes(sources: Sequence[Star]) -> tuple[np.ndarray, np.ndarray]:
     size = np.log([s.fit.width for s in sources])
     # On this scale the three have about the same error.
     points = np.transpose([size, (xx - yy) / (xx + yy) / 2, xy / (xx + yy)])
-    return points, np.hypot([s.fit.error for s in sources], _SPREAD)
+    return points, np.hypot([s.fit.error for s in sources], STAR_SPREAD)
 
 
-def _alike(sources: list[Star], are_given: bool = False) -> list[Star]:
+def _alike(sources: list[Star], are_given: bool) -> list[Star]:
     """Return the stars among some sources; galaxies and blends are wider, and vary."""
     if not sources:
         return []
     points, errors = shapes(sources)
-    size = points[:, 0]
-    weights = (_SPREAD / errors) ** 2
-
-    distances = np.linalg.norm(points[:, None] - points, axis=2) / errors
-    support = np.exp(-(distances**2) / 4) @ np.sqrt(weights)
-    company = (distances < 3).sum(1)
-    support *= company >= min(MIN_STARS, company.max())
-    crowded = np.flatnonzero(support >= 0.5 * support.max())
-    centre = points[crowded[(size + errors)[crowded].argmin()]]
-    for _ in range(5):
-        offsets = np.linalg.norm(points - centre, axis=1) / errors
-        centre = np.average(points, 0, weights * np.exp(-(offsets**2) / 4))
-    alike = np.linalg.norm(points - centre, axis=1) < 3 * errors
+    centre = _narrowest_group(points, errors)
+    alike = np.linalg.norm(points - centre, axis=1) < _SIGMAS * errors
     # Galaxies that are alike by chance have narrower ones below them, and others of
     # their size with other shapes. Stars have neither.
-    narrower = np.count_nonzero(size < centre[0] - 3 * errors)
-    unlike = np.count_nonzero(~alike & (size < centre[0] + _GAP))
-    if max(2 * narrower, unlike) >= alike.sum() and not are_given:
+    size, star_size = points[:, 0], centre[0]
+    narrower = np.count_nonzero(size < star_size - _SIGMAS * errors)
+    unlike = np.count_nonzero(~alike & (size < star_size + GALAXY_GAP))
+    if max(_STARS_PER_NARROWER * narrower, unlike) >= alike.sum() and not are_given:
         return []
 
-    misfits = np.array([s.fit.misfit for s in sources])
-    noises = np.array([s.noise / s.fit.peak for s in sources])
-    # No star is a Gaussian. The brightest show by how much they all differ from one.
-    usual = np.median(misfits[alike][noises[alike].argsort()[:5]])
-    alike &= misfits < 2 * np.hypot(noises, max(usual, 0.005))
+    misfits = np.array([source.fit.misfit for source in sources])
+    noises = np.array([source.relative_noise for source in sources])
+    brightest = noises[alike].argsort()[:_BRIGHTEST]
+    usual = max(np.median(misfits[alike][brightest]), _LEAST_MISFIT)
+    alike &= misfits < _MISFIT_FACTOR * np.hypot(noises, usual)
     return [source for source, keep in zip(sources, alike, strict=True) if keep]
+
+
+def _narrowest_group(points: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """Return the middle of the narrowest crowded group among some `shapes`."""
+
+    def closeness(sigmas: np.ndarray) -> np.ndarray:
+        # Two shapes have an error each, so their difference has twice the variance.
+        return np.exp(-(sigmas**2) / 4)
+
+    weights = (STAR_SPREAD / errors) ** 2
+    distances = np.linalg.norm(points[:, None] - points, axis=2) / errors
+    support = closeness(distances) @ np.sqrt(weights)
+    company = (distances < _SIGMAS).sum(1)
+    support *= company >= min(MIN_STARS, company.max())
+    crowded = np.flatnonzero(support >= _CROWDED * support.max())
+    # Adding the error keeps a source that only noise made narrow from being the start.
+    centre = points[crowded[(points[:, 0] + errors)[crowded].argmin()]]
+    for _ in range(_CENTRING_ROUNDS):
+        offsets = np.linalg.norm(points - centre, axis=1) / errors
+        centre = np.average(points, 0, weights * closeness(offsets))
+    return centre

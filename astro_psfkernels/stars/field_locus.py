@@ -1,0 +1,162 @@
+"""
+Telling stars from galaxies when the PSF changes across the image.
+
+A source's shape is three numbers: the logarithm of its FWHM, and two shears. Those of
+stars lie on a smooth surface over the image, the locus, and nothing real is narrower.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..numerics.profiles import FWHM_PER_SIGMA
+from .search import GALAXY_GAP, STAR_SPREAD, Star
+from .surfaces import fit_polynomials, leverages, position_terms, term_count
+
+# A source is on a surface if it is within this many of its errors.
+_SIGMAS = 3
+# A surface cannot be followed through fewer sources than this.
+_FEWEST = 3
+
+# The search starts from surfaces of each of these degrees,
+_LOW_DEGREES = range(3)
+# with each of these shares of the widths below them, since stars may be few or most.
+_START_SHARES = (0.07, 0.25, 0.5)
+# Such a surface is a quantile regression, by so many rounds of weighted least squares.
+_QUANTILE_ROUNDS = 25
+# Residuals under this get no more weight in those rounds, lest it be infinite.
+_QUANTILE_SOFTENING = 0.005
+
+# How far a star's shape may be from the surface, beyond its error, in each round.
+_TOLERANCES = (0.05, 0.035, 0.025, 0.018, 0.012, 0.012, 0.012)
+# Under this tolerance few galaxies are left, so the surface may bend more,
+_TIGHT = 0.03
+# but to less than the final model's degree, since some may remain.
+_TIGHT_DEGREES = range(5)
+
+# The stars must outnumber the sources that are narrower by this factor.
+_STARS_PER_NARROWER = 5
+# Between surfaces that pass, each narrower source costs this many stars.
+_NARROWER_COST = 3
+# Galaxies can be alike by chance: up to this many,
+_CHANCE_COUNT = 20
+# and up to this share of all sources.
+_CHANCE_SHARE = 0.4
+
+
+def star_shapes(sources: Sequence[Star]) -> tuple[np.ndarray, np.ndarray]:
+    """Return rows of the log FWHM and the two shears, and each source's error."""
+    variances, directions = np.linalg.eigh([each.fit.covariance for each in sources])
+    log_widths = np.log(FWHM_PER_SIGMA * np.sqrt(variances))
+    # The logarithm of the matrix that stretches a circle into the source.
+    log_stretch = (directions * log_widths[:, None]) @ directions.mT
+    xx, xy, _, yy = log_stretch.reshape(-1, 4).T
+    errors = np.array([each.fit.error for each in sources])
+    return np.transpose([(xx + yy) / 2, (xx - yy) / 2, xy]), errors
+
+
+def point_sources(sources: list[Star], size: np.ndarray, are_given: bool) -> list[Star]:
+    """
+    Return the sources on the narrowest smooth surface of shapes, if they are stars.
+
+    ``size`` is the image's (nx, ny). Sources that ``are_given`` need not prove
+    that they are stars.
+    """
+    terms = position_terms([source.place for source in sources], size)
+    search = _Search(terms, *star_shapes(sources))
+    loci = []
+    for degree, share in itertools.product(_LOW_DEGREES, _START_SHARES):
+        locus = search.tightened(search.first_misses(degree, share))
+        if locus is not None and (are_given or locus.is_stellar):
+            loci.append(locus)
+    if not loci:
+        return []
+    best = max(loci, key=lambda locus: locus.merit)
+    return list(itertools.compress(sources, best.members))
+
+
+@dataclass(frozen=True, eq=False)
+class _Locus:
+    """The sources on one surface, and the counts of those that speak against it."""
+
+    members: np.ndarray  # a mask of all sources
+    narrower: int
+    unlike: int  # off the surface, though barely wider
+
+    @property
+    def is_stellar(self) -> bool:
+        """Nothing real is narrower than the PSF, and few things are barely wider."""
+        by_chance = min(_CHANCE_COUNT, _CHANCE_SHARE * len(self.members))
+        needed = max(_STARS_PER_NARROWER * self.narrower, self.unlike, by_chance)
+        return int(self.members.sum()) > needed
+
+    @property
+    def merit(self) -> int:
+        return int(self.members.sum()) - _NARROWER_COST * self.narrower
+
+
+@dataclass(frozen=True, eq=False)
+class _Search:
+    """Sources, one to a row. A miss is a distance from a surface, in errors."""
+
+    terms: np.ndarray
+    shapes: np.ndarray
+    errors: np.ndarray
+
+    @cached_property
+    def _loose_errors(self) -> np.ndarray:
+        return np.hypot(self.errors, STAR_SPREAD)
+
+    @cached_property
+    def _leeway(self) -> np.ndarray:
+        """
+        The factor by which each part of each shape may stray further.
+
+        Corners hold a polynomial loosely, so shears may stray there. Widths may not,
+        since that would let in galaxies.
+        """
+        leverage = leverages(self.terms, np.linalg.pinv(self.terms))
+        leeway = np.ones_like(self.shapes)
+        leeway[:, 1:] = np.sqrt(np.maximum(leverage / np.median(leverage), 1))[:, None]
+        return leeway
+
+    def first_misses(self, degree: int, share: float) -> np.ndarray:
+        """Return the misses of the surface with this share of the widths below it."""
+        design = self.terms[:, : term_count(degree)]
+        widths = self.shapes[:, 0]
+        weights = np.ones(len(widths))
+        for _ in range(_QUANTILE_ROUNDS):
+            fitted = np.linalg.lstsq(design * weights[:, None], widths * weights)[0]
+            excess = widths - design @ fitted
+            pull = np.where(excess > 0, share, 1 - share) / self._loose_errors
+            weights = np.sqrt(pull / np.hypot(excess, _QUANTILE_SOFTENING))
+        return np.abs(excess) / self._loose_errors
+
+    def tightened(self, misses: np.ndarray) -> _Locus | None:
+        """Refit a surface to ever closer sources; None if too few stay on it."""
+        for tolerance in _TOLERANCES:
+            near = misses < _SIGMAS
+            if near.sum() < _FEWEST:
+                return None
+            allowed = np.hypot(self.errors, tolerance)
+            weights = 1 / (allowed**2 * (1 + misses**2))
+            degrees = _TIGHT_DEGREES if tolerance < _TIGHT else _LOW_DEGREES
+            surface = fit_polynomials(
+                self.terms[near], self.shapes[near], weights[near], degrees
+            )
+            offsets = self.shapes - self.terms @ surface
+            misses = np.linalg.norm(offsets / self._leeway, axis=1) / allowed
+
+        margin = _SIGMAS * self._loose_errors
+        alike = np.linalg.norm(offsets, axis=1) < margin
+        extra_width = offsets[:, 0]
+        return _Locus(
+            members=misses < _SIGMAS,
+            narrower=int(np.count_nonzero(extra_width < -margin)),
+            unlike=int(np.count_nonzero(~alike & (extra_width < GALAXY_GAP))),
+        )
