@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -17,7 +16,7 @@ from ..stars.shared import Shared, shared_stars
 from ..stars.stamps import Stack
 from ..stars.verify import verify_image
 from .plan import BandPlan, CubePlan, replanned
-from .refining import Outcome, Refiner
+from .refining import Outcome, Pair, Refiner
 from .star_samples import (
     PlannedPlane,
     Sampler,
@@ -27,9 +26,12 @@ from .star_samples import (
     reference_band,
 )
 
-# An offset is removed if its error is under the first of these shares of the FWHM; or
-# under the second, if the offset is so many times its error.
-_GOOD_ERROR, _MAX_ERROR, _SIGMAS = 0.01, 0.05, 3
+# An offset is removed if its error is under this share of the FWHM;
+_GOOD_ERROR = 0.01
+# or under this share,
+_MAX_ERROR = 0.05
+# if the offset is this many times its error.
+_SIGMAS = 3
 # The table's columns, in order, with their values where nothing is known or done.
 _COLUMNS = {
     "offset_east": math.nan,
@@ -51,7 +53,9 @@ def corrected(plan: CubePlan, settings: Settings) -> CubePlan:
     planes = [PlannedPlane(band, settings.memory) for band in plan.bands]
     sampler, points = band_points(plan, planes, given)
 
-    name, bands, pairs = plan.bands[chosen].input.name, list(plan.bands), {}
+    name = plan.bands[chosen].input.name
+    bands = list(plan.bands)
+    pairs: dict[int, Pair] = {}
     for number, band in enumerate(plan.bands):
         if number == chosen:
             continue
@@ -75,6 +79,7 @@ def corrected(plan: CubePlan, settings: Settings) -> CubePlan:
 
 
 def _found(band: BandPlan, note: str, **findings: float) -> BandPlan:
+    """Note something on a band's image, and return its plan with these columns."""
     band.input.image.notes.append(note)
     return replace(band, findings={**band.findings, **findings})
 
@@ -98,6 +103,7 @@ def _too_few(count: int, reference: str) -> str:
 def _aligned(
     band: BandPlan, shared: Shared, reference: str, settings: Settings
 ) -> BandPlan:
+    """Return a band's plan without its offset, or with a note on why that stays."""
     if len(shared) < MIN_STARS:
         cause = _too_few(len(shared), reference)
     else:
@@ -135,14 +141,15 @@ def _refined(band: BandPlan, outcome: Outcome, settings: Settings) -> BandPlan:
     return _found(band, f"refined: {outcome.evidence}", refined=True)
 
 
-def compared(plan: CubePlan, planes: Any, settings: Settings) -> CubePlan:
+def compared(plan: CubePlan, planes: np.ndarray, settings: Settings) -> CubePlan:
     """Return a plan with what the stars of its finished planes show, if asked for."""
     if not (settings.verify or settings.refine) and settings.align is False:
         return plan
     given = given_stars(plan, settings)
     chosen = reference_band(plan, settings)
     sampler, points = band_points(plan, planes, given)
-    name, bands = plan.bands[chosen].input.name, []
+    name = plan.bands[chosen].input.name
+    bands = []
     for number, band in enumerate(plan.bands):
         if number == chosen:
             band = _found(

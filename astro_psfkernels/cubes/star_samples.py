@@ -3,26 +3,26 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
-from typing import Any
 
 import numpy as np
 
 from .._errors import InputError, about
 from .._options import image_option, option
 from ..io.geometry import PixelGrid, project, same_place, to_sky
-from ..io.pixels import Box, box_shape, computed, relative
+from ..io.pixels import Box, box_shape, relative
 from ..matching import tiles
 from ..matching.settings import Settings
 from ..models.base import PSFModel
 from ..models.placed import Placed
 from ..stars.expected import Expected
-from ..stars.given import read_places, star_boxes
-from ..stars.search import Tile
+from ..stars.given import read_places
 from ..stars.shared import BOX_SIDE, Points, unresolved
 from ..stars.stamps import perfect_stamp
+from ..stars.tiles import Plane, read_tiles, star_boxes
 from .plan import BandPlan, CubePlan
 
 # The bytes that a sample may take to compute, if there is no budget.
@@ -45,14 +45,11 @@ class Sampler:
     def perfect(self) -> np.ndarray:
         return perfect_stamp(self.goal.psf)
 
-    def points(self, plane: Any, given: np.ndarray | None) -> Points:
+    def points(self, plane: Plane, given: np.ndarray | None) -> Points:
         """Return the point sources of a plane, of which only boxes are asked for."""
         step = self.goal.step(self.grid.matrix)
-        boxes = star_boxes(self.grid.shape, min(step, 2) * BOX_SIDE, self.given)
-        parts = [
-            Tile.of_box(np.asarray(computed(plane[box])), box, given, step)
-            for box in boxes
-        ]
+        boxes = star_boxes(self.grid.shape, BOX_SIDE, self.given, step)
+        parts = read_tiles(plane, boxes, given, step)
         return Points.found(parts, self.goal, self.grid.matrix)
 
 
@@ -87,10 +84,12 @@ def reference_band(plan: CubePlan, settings: Settings) -> int:
     if not isinstance(settings.align, str):
         return _sharpest(plan)
     names = [band.input.name for band in plan.bands]
-    for spelling in (str, str.casefold):
-        spelt = [spelling(name) for name in names]
-        if spelt.count(wanted := spelling(settings.align.strip())) == 1:
-            return spelt.index(wanted)
+    wanted = settings.align.strip()
+    if names.count(wanted) == 1:
+        return names.index(wanted)
+    caseless = [name.casefold() for name in names]
+    if caseless.count(wanted.casefold()) == 1:
+        return caseless.index(wanted.casefold())
     raise InputError(
         f"{option('align', settings.align)} names none of the bands; choose from "
         f"{', '.join(map(repr, names))}"
@@ -131,7 +130,7 @@ def given_stars(plan: CubePlan, settings: Settings) -> list[np.ndarray | None]:
 
 
 def band_points(
-    plan: CubePlan, planes: Any, given: list[np.ndarray | None]
+    plan: CubePlan, planes: Iterable[Plane], given: list[np.ndarray | None]
 ) -> tuple[Sampler, list[Points]]:
     """Return each band's point sources, from its plane."""
     listed = [rows for rows in given if rows is not None]

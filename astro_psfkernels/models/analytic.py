@@ -36,7 +36,9 @@ class _Angle(Parameter):
         return format(self.quantity, style)
 
 
-class _Analytic(PSFModel):
+class AnalyticPSF(PSFModel):
+    """A circular PSF whose FWHM, and any parameters after it, can be fitted."""
+
     fwhm = _Angle(default=1 * u.arcsec, min=1e-12, description="FWHM")
 
     _family: str
@@ -48,13 +50,18 @@ class _Analytic(PSFModel):
         super().__init__(fwhm=fwhm, **kwargs)
 
     @property
+    def _others(self) -> dict[str, float]:
+        """The family's own parameters, which follow the FWHM."""
+        names = self.param_names[self.param_names.index("fwhm") + 1 :]
+        return {name: getattr(self, name).value for name in names}
+
+    @property
     def _shape(self) -> Profile:  # type: ignore[override]
-        others = (getattr(self, name).value for name in self.param_names[4:])
-        return self._make(_checks.width(self.fwhm, "fwhm"), *others)
+        return self._make(_checks.width(self.fwhm, "fwhm"), *self._others.values())
 
     @property
     def _spec(self) -> str:  # type: ignore[override]
-        others = (f" {n} {getattr(self, n).value:.10g}" for n in self.param_names[4:])
+        others = (f" {name} {value:.10g}" for name, value in self._others.items())
         return f"{self._family} {self._shape.fwhm:.10g}{''.join(others)}"
 
     def evaluate(  # type: ignore[override]
@@ -66,7 +73,7 @@ class _Analytic(PSFModel):
         return self._brightness(profile, x, y, flux, x_0, y_0)
 
 
-class GaussianModel(_Analytic):
+class GaussianModel(AnalyticPSF):
     r"""
     A circular Gaussian PSF.
 
@@ -100,7 +107,7 @@ class GaussianModel(_Analytic):
         return Beam(fwhm, fwhm, 0.0)
 
 
-class DoubleGaussianModel(_Analytic):
+class DoubleGaussianModel(AnalyticPSF):
     """
     The SDSS PSF: 90% of the flux in one Gaussian and 10% in one twice as wide.
 
@@ -130,7 +137,7 @@ class DoubleGaussianModel(_Analytic):
         return Mixture(fwhm, [(0.9, Gaussian(core)), (0.1, Gaussian(2 * core))])
 
 
-class MoffatModel(_Analytic):
+class MoffatModel(AnalyticPSF):
     r"""
     A Moffat PSF.
 
@@ -169,7 +176,7 @@ class MoffatModel(_Analytic):
         return Moffat(fwhm, _checks.number(beta, "beta", *_BETA_RANGE))
 
 
-class RacineModel(_Analytic):
+class RacineModel(AnalyticPSF):
     """
     Racine's seeing profile: 0.8 of a Moffat with beta = 7 and 0.2 with beta = 2.
 
@@ -232,6 +239,11 @@ class BeamModel(FixedPSF):
         return self._brightness(circle, across, along, flux, 0, 0)
 
 
+def family_profile(family: type[AnalyticPSF], fwhm: float, *others: float) -> Profile:
+    """Return the light of a member of a family, without the cost of making a model."""
+    return family._make(fwhm, *others)
+
+
 def gaussian_beam(major: float, minor: float, degrees: float) -> PSFModel:
     """Return the model of a beam given in arcseconds and degrees east of north."""
     for axis in (major, minor):
@@ -255,4 +267,5 @@ def beam_with_covariance(covariance: np.ndarray) -> PSFModel:
     minor, major = FWHM_PER_SIGMA * np.sqrt(variances)
     west, north = directions[:, 1]
     degrees = math.degrees(math.atan2(-west, north))
+    # An axis has no direction, so its angle is put between -90 and 90 degrees.
     return gaussian_beam(major, minor, round(degrees + 90, 6) % 180 - 90)

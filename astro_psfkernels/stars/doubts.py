@@ -9,19 +9,30 @@ from scipy import special
 
 from .fit import axes
 from .search import Sample, Star, shapes
+from .surfaces import term_count
 
 # A source is clearly narrower than the stars by this much in the logarithm of its
-# width, and by this many of its errors.
-_NARROWER, _SIGMAS = 0.15, 4
-# One more elongated than this, or narrower than this share of the camera's PSF, may
-# be a cosmic ray.
-_ROUND, _TOO_SHARP = 1.3, 0.85
+# width,
+_NARROWER = 0.15
+# and by this many of its errors.
+_NARROWER_SIGMAS = 4
+# One more elongated than this may be a cosmic ray,
+_ROUND = 1.3
+# as may one narrower than this share of the camera's PSF.
+_TOO_SHARP = 0.85
+
 # A change across the field matters from this much in width, or its equal in shape.
 _CHANGE = 0.1
 # The chance of so good a trend in a field that has none.
 _CHANCE = 1e-5
-# The stars needed to fit a trend, and to let it curve.
-_FOR_SLOPE, _FOR_CURVE = 10, 24
+# The stars needed to fit a trend,
+_FOR_SLOPE = 10
+# and to let it curve.
+_FOR_CURVE = 24
+# A source is on a trend within this many of its errors.
+_ON_TREND = 3
+# How often a trend is fitted again to the sources on it.
+_TREND_ROUNDS = 8
 
 
 def narrower_sources(sample: Sample, camera_width: float | None) -> list[Star]:
@@ -31,7 +42,7 @@ def narrower_sources(sample: Sample, camera_width: float | None) -> list[Star]:
     for source in sample.sources:
         fit = source.fit
         minor, major = axes(fit.covariance)
-        margin = max(_NARROWER, _SIGMAS * fit.error)
+        margin = max(_NARROWER, _NARROWER_SIGMAS * fit.error)
         is_narrower = fit.width < sample.width * math.exp(-margin)
         if is_narrower and fit.width > floor and major < _ROUND * minor:
             found.append(source)
@@ -52,10 +63,10 @@ def change_across_field(sample: Sample) -> str | None:
     # them takes in their neighbours, and so spreads to the rest.
     stars = {id(star) for star in sample.stars}
     members = np.array([id(source) in stars or not stars for source in sources])
-    for _ in range(8):
-        count = 6 if members.sum() >= _FOR_CURVE else 3
+    for _ in range(_TREND_ROUNDS):
+        count = term_count(2 if members.sum() >= _FOR_CURVE else 1)
         trend = _trend(terms[:, :count], points, members / errors)
-        members = np.linalg.norm(points - trend, axis=1) < 3 * errors
+        members = np.linalg.norm(points - trend, axis=1) < _ON_TREND * errors
     # Galaxies follow no trend, so few of them lie on any.
     if members.sum() < max(_FOR_SLOPE, len(stars), len(sources) / 3):
         return None
@@ -66,10 +77,11 @@ def change_across_field(sample: Sample) -> str | None:
     judges = ((points >= low) & (points <= high)).all(1)
     chance = _chance(terms[judges, :count], points[judges], errors[judges])
     change = np.ptp(trend[members], axis=0) * (chance < _CHANCE)
-    if change[0] > _CHANGE:
-        return f"width changes by {math.expm1(change[0]):.0%}"
-    if change[1:].max() > _CHANGE:
-        return f"ellipticity changes by {2 * change[1:].max():.2f}"
+    in_width, in_shape = change[0], change[1:].max()
+    if in_width > _CHANGE:
+        return f"width changes by {math.expm1(in_width):.0%}"
+    if in_shape > _CHANGE:
+        return f"ellipticity changes by {2 * in_shape:.2f}"
     return None
 
 

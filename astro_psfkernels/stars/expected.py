@@ -11,9 +11,10 @@ import numpy as np
 
 from ..models.placed import Placed
 from ..numerics.profiles import FWHM_PER_SIGMA
-from ..numerics.shapes import odd_side, render
+from ..numerics.shapes import longest_side, odd_side, pixel_area, render
 from .fit import GAUSSIAN, Light, axes, fit_source
-from .search import MIN_STARS, Sample, Tile, find_stars
+from .search import MIN_STARS, Sample, find_stars
+from .tiles import Tile
 
 # A width 5% off is a peak 10% off. Smaller differences also come from the stars'
 # colours, from faint companions and from the PSF's change across a field.
@@ -22,6 +23,14 @@ WIDTH_TOLERANCE = 0.05
 _SAMPLING = 5
 # The radii, in Gaussian sigmas, at which a PSF's light is tabulated.
 _RADII = np.linspace(0.005, 15, 1500)
+# A perfect star is drawn with this many pixels across its FWHM,
+_DRAWN_WIDTH = 8
+# to this many pixels from its centre.
+_DRAWN_RADIUS = 128
+# Stars are looked for at these multiples of the expected width, in turn,
+_GUESSES = np.array([1, 2, 0.5])
+# but at no fewer pixels than this.
+_MIN_GUESS = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +62,7 @@ class Expected:
 
     def axes_with(self, light: Light) -> np.ndarray:
         """Return `axes`, for a fit with any profile."""
-        width, side = 8, odd_side(128)
+        width, side = _DRAWN_WIDTH, odd_side(_DRAWN_RADIUS)
         pixel = self.psf.fwhm / width
         image = render(self.psf.shape.spectrum, side, pixel * np.eye(2))
         middle, alone = np.full(2, side // 2), np.empty((0, 2))
@@ -64,16 +73,16 @@ class Expected:
 
     def width(self, matrix: np.ndarray) -> float:
         """Return the mean of `axes`, in the pixels of this matrix."""
-        return math.sqrt(self.axes.prod() / abs(np.linalg.det(matrix)))
+        return math.sqrt(self.axes.prod() / pixel_area(matrix))
 
     def step(self, matrix: np.ndarray) -> int:
         """Return on every how many pixels a matched image need be looked at."""
-        return max(int(self.axes[0] / np.linalg.norm(matrix, 2) / _SAMPLING), 1)
+        return max(int(self.axes[0] / longest_side(matrix) / _SAMPLING), 1)
 
     def stars(self, tiles: Sequence[Tile], matrix: np.ndarray) -> Sample:
         """Return the stars of a result that should have this PSF."""
         width = self.width(matrix)
-        guesses = np.maximum(width * np.array([1, 2, 0.5]), 2).tolist()
+        guesses = np.maximum(width * _GUESSES, _MIN_GUESS).tolist()
         sample = find_stars(tiles, guesses, MIN_STARS, light=self.light)
         low = (1 - WIDTH_TOLERANCE) * width
         if not sample.peaks or (len(sample.stars) >= MIN_STARS and sample.width > low):

@@ -26,8 +26,9 @@ from .peaks import (
     white_noise,
     without_holes,
 )
-from .search import Star, Tile
+from .search import Star
 from .surfaces import term_count
+from .tiles import Tile
 
 # Fewer stars than this cannot show how a PSF varies.
 _MIN_STARS = 8

@@ -12,19 +12,22 @@ import astropy.units as u
 import numpy as np
 from astropy.coordinates import SkyCoord
 from astropy.io import fits
-from astropy.table import Table
+from astropy.table import Column, Table
 
 from .._errors import InputError, about, lenient
 from ..io.geometry import PixelGrid, from_sky, within
-from ..io.pixels import Box, sample_boxes
 from ..storage.names import is_file, is_fits
 from ..storage.opening import open_fits
 from ..storage.text import Row, read_text, splittings
 
 # Pairs of headings, in lower case and without punctuation, in order of preference.
 _SKY_COLUMNS = (
-    *(("ra", "dec"), ("radeg", "decdeg"), ("raicrs", "deicrs")),
-    *(("raj2000", "dej2000"), ("raj2000", "decj2000"), ("alphaj2000", "deltaj2000")),
+    ("ra", "dec"),
+    ("radeg", "decdeg"),
+    ("raicrs", "deicrs"),
+    ("raj2000", "dej2000"),
+    ("raj2000", "decj2000"),
+    ("alphaj2000", "deltaj2000"),
 )
 # For pixels, also the number of the first one. Source Extractor counts from 1.
 _PIXEL_COLUMNS = {
@@ -34,8 +37,6 @@ _PIXEL_COLUMNS = {
     ("xwinimage", "ywinimage"): 1,
     ("ximage", "yimage"): 1,
 }
-# Of a large image, at most this many boxes are read.
-_MAX_BOXES = 5
 _NO_COLUMNS = (
     "the table of stars has neither ra and dec columns (degrees) nor x and y "
     "(zero-based pixels); name its columns so, in its first line"
@@ -98,25 +99,6 @@ def given_on(stars: Any, grid: PixelGrid) -> np.ndarray | None:
     return None if places is None else places.on(grid)
 
 
-def star_boxes(shape: Sequence[int], side: int, given: np.ndarray | None) -> list[Box]:
-    """Return a small image whole, or the boxes of a large one to look for stars in."""
-    usual = sample_boxes(shape, side)
-    if given is None or usual == [(slice(0, shape[0]), slice(0, shape[1]))]:
-        return usual
-    boxes: list[Box] = []
-    while len(given) and len(boxes) < _MAX_BOXES:
-        # Each box is centred on those of the remaining stars that lie thickest.
-        cells = given // (side // 2)
-        distinct, counts = np.unique(cells, axis=0, return_counts=True)
-        middle = given[(cells == distinct[counts.argmax()]).all(1)].mean(0)
-        last = np.maximum(np.array(shape[::-1]) - side, 0)
-        x, y = np.clip(middle - side // 2, 0, last).astype(int).tolist()
-        box = slice(y, min(y + side, shape[0])), slice(x, min(x + side, shape[1]))
-        boxes.append(box)
-        given = given[~within((side, side), *(given - (x, y)).T)]
-    return boxes
-
-
 def _key(heading: str) -> str:
     """Return a heading without case, punctuation or a unit of degrees or pixels."""
     plain = re.sub(r"[(\[](deg|pix|px)\w*[)\]]", "", heading.lower())
@@ -157,7 +139,7 @@ def _from_table(table: Table) -> Places:
         ) from None
 
 
-def _numbers(column: Any) -> np.ndarray:
+def _numbers(column: Column) -> np.ndarray:
     """Return a column as floats, with NaN where it is masked."""
     values = np.array(column)
     if values.dtype.kind in "US":
@@ -165,7 +147,7 @@ def _numbers(column: Any) -> np.ndarray:
     return np.where(getattr(column, "mask", False), "nan", values).astype(float)
 
 
-def _on_sky(ra: Any, dec: Any) -> SkyCoord:
+def _on_sky(ra: Column, dec: Column) -> SkyCoord:
     if ra.dtype.kind in "US":
         words = [np.array(column).astype(str) for column in (ra, dec)]
         if all(re.search(r"\d[:h ] ?\d", word) for word in words[0]):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import numbers
 import os
+from collections.abc import Callable
 from typing import Any
 
 import astropy.units as u
@@ -16,10 +17,12 @@ from .._options import image_option
 from ..io.image import Image
 from ..io.pixels import SAMPLE_SIDE
 from ..models.analytic import (
+    AnalyticPSF,
     DoubleGaussianModel,
     GaussianModel,
     MoffatModel,
     RacineModel,
+    family_profile,
 )
 from ..models.base import PSFModel
 from ..models.image import ImageModel
@@ -27,12 +30,13 @@ from ..models.placed import Placed, described
 from .doubts import change_across_field, narrower_sources
 from .expected import Expected
 from .fit import GAUSSIAN, MIN_WIDTH
-from .given import given_on, star_boxes
+from .given import given_on
 from .model import fit_smooth
-from .search import MIN_STARS, Sample, Tile, find_stars
+from .search import MIN_STARS, Sample, find_stars
 from .stack import psf_image
+from .tiles import Tile, star_boxes
 
-_FAMILIES = {
+_FAMILIES: dict[str, type[AnalyticPSF]] = {
     "gauss": GaussianModel,
     "bigauss": DoubleGaussianModel,
     "moffat": MoffatModel,
@@ -40,17 +44,30 @@ _FAMILIES = {
 }
 # The FWHM, in pixels, at which stars are looked for, in turn.
 _GUESSES = (3, 6, 12, 24)
-# Galaxies can be alike by chance: fewer than this many, and this share of all sources.
-_CHANCE_COUNT, _CHANCE_SHARE = 8, 0.25
-# Stars are up to this many times as wide as the sharpest real source. From the second
-# figure times their camera's PSF, they are suspect.
-_STAR_RANGE, _CAMERA_RANGE = 1.12, 1.3
+# Galaxies can be alike by chance: fewer than this many,
+_CHANCE_COUNT = 8
+# and fewer than this share of all sources.
+_CHANCE_SHARE = 0.25
+# Stars are up to this many times as wide as the sharpest real source.
+_STAR_RANGE = 1.12
+# From this many times their camera's PSF, they are suspect.
+_CAMERA_RANGE = 1.3
 # Under this many pixels across, some stars are sharper for being centred on a pixel.
 _WELL_SAMPLED = 3
+# The radii, in FWHM, at which an analytic family is fitted to the measured PSF.
+_FIT_RADII = np.linspace(0.01, 5, 250)
+# The start and the limits of that fit's FWHM, over the measured one,
+_FIT_WIDTH = (1, 0.3, 3)
+# and of a Moffat's 1 / beta, which unlike beta is well behaved for a Gaussian.
+_FIT_INVERSE_BETA = (0.25, 0.0101, 0.9)
 
 
 def psf_from_stars(
-    image: Image, *, model: Any = None, min_stars: int = MIN_STARS, stars: Any = None
+    image: Image,
+    *,
+    model: str | type[PSFModel] | None = None,
+    min_stars: int = MIN_STARS,
+    stars: Any = None,
 ) -> PSFModel:
     """Return the PSF of an image's stars. See `ImageModel.from_stars`."""
     family = _family(model)
@@ -72,20 +89,8 @@ def psf_from_stars(
         data, pixel = psf_image(smooth, cuts, sample.covariance, image.grid.matrix)
         name = f"stars of {os.path.basename(image.name)}"
         psf: PSFModel = ImageModel(data, pixel * u.arcsec, name=name)
-        if change := change_across_field(sample):
-            warn(f"{image.name}: one PSF fits only some of its stars: {_vary(change)}")
-        elif sample.width < MIN_WIDTH:
-            warn(
-                f"{image.name}: its stars are only {sample.width:.1f} pixels wide, so "
-                f"their PSF of {Placed(psf).fwhm:.3g} arcsec may be 20% off; give the "
-                "PSF by name or file"
-            )
-        elif given is None and (doubt := _doubt(sample, camera_width)):
-            warn(
-                f"{image.name}: {doubt}, so its PSF of {Placed(psf).fwhm:.3g} arcsec "
-                "may be that of galaxies; check that width, name the stars with "
-                f"{image_option('stars')}, or give the PSF by name or file"
-            )
+        if trouble := _trouble(sample, Placed(psf).fwhm, camera_width, given):
+            warn(f"{image.name}: {trouble}")
     count = len(cuts.values)
     origin = f"{count} star{'s' * (count > 1)} in the image"
     if family is not None:
@@ -130,6 +135,26 @@ def _stars(
     return sample
 
 
+def _trouble(
+    sample: Sample, fwhm: float, camera_width: float | None, given: np.ndarray | None
+) -> str | None:
+    """Return why a PSF of this FWHM may be wrong, and the remedy, if it may."""
+    if change := change_across_field(sample):
+        return f"one PSF fits only some of its stars: {_vary(change)}"
+    if sample.width < MIN_WIDTH:
+        return (
+            f"its stars are only {sample.width:.1f} pixels wide, so their PSF of "
+            f"{fwhm:.3g} arcsec may be 20% off; give the PSF by name or file"
+        )
+    if given is None and (doubt := _doubt(sample, camera_width)):
+        return (
+            f"{doubt}, so its PSF of {fwhm:.3g} arcsec may be that of galaxies; check "
+            f"that width, name the stars with {image_option('stars')}, or give the PSF "
+            "by name or file"
+        )
+    return None
+
+
 def _doubt(sample: Sample, camera_width: float | None) -> str | None:
     """Return why the sources taken for stars may be galaxies, if they may."""
     count = len(sample.stars)
@@ -151,14 +176,17 @@ def _vary(change: str) -> str:
     return f"their {change} across the field; use {remedy}"
 
 
-def _family(model: Any) -> Any:
-    family = _FAMILIES.get(model.lower()) if isinstance(model, str) else model
-    if model is not None and not any(family is known for known in _FAMILIES.values()):
-        raise InputError(
-            f"model must be None, one of {', '.join(map(repr, _FAMILIES))}, or the "
-            f"class of one of those, such as MoffatModel; got {model!r}"
-        )
-    return family
+def _family(model: object) -> type[AnalyticPSF] | None:
+    """Return the class that the public argument ``model`` means."""
+    if model is None:
+        return None
+    for name, family in _FAMILIES.items():
+        if model is family or (isinstance(model, str) and model.lower() == name):
+            return family
+    raise InputError(
+        f"model must be None, one of {', '.join(map(repr, _FAMILIES))}, or the "
+        f"class of one of those, such as MoffatModel; got {model!r}"
+    )
 
 
 def _too_few(sample: Sample, needed: int) -> str:
@@ -178,22 +206,25 @@ def _too_few(sample: Sample, needed: int) -> str:
     )
 
 
-def _analytic(family: Any, psf: PSFModel) -> PSFModel:
+def _analytic(family: type[AnalyticPSF], psf: PSFModel) -> PSFModel:
     """Return the member of a family that is closest to a PSF, by least squares."""
-    fwhm = Placed(psf).profile.fwhm
-    r = fwhm * np.linspace(0.01, 5, 250)
-    measured = Placed(psf).profile.value(r)
+    profile = Placed(psf).profile
+    r = profile.fwhm * _FIT_RADII
+    measured = profile.value(r)
 
-    # The second parameter, if any, is 1 / beta, which is well behaved for a Gaussian.
-    def arguments(p: np.ndarray) -> list[float]:
-        return [fwhm * p[0], *(1 / p[1:])]
+    def arguments(parameters: np.ndarray) -> list[float]:
+        """Return the FWHM, and beta if the family has one."""
+        return [profile.fwhm * parameters[0], *(1 / parameters[1:])]
 
-    def misfit(p: np.ndarray) -> np.ndarray:
-        light = family._make(*arguments(p)).value(r)
+    def misfit(parameters: np.ndarray) -> np.ndarray:
+        light = family_profile(family, *arguments(parameters)).value(r)
+        # Each radius counts as much as its ring's area.
         flux = (r * light) @ measured / ((r * light) @ light)
-        return np.sqrt(r / fwhm) * (flux * light - measured) / measured.max()
+        return np.sqrt(r / profile.fwhm) * (flux * light - measured) / measured.max()
 
-    count = 2 if family is MoffatModel else 1
-    start, *bounds = np.array([[1, 0.25], [0.3, 0.0101], [3, 0.9]])[:, :count]
-    width, *others = arguments(optimize.least_squares(misfit, start, bounds=bounds).x)
-    return family(width * u.arcsec, *others)
+    free = [_FIT_WIDTH, _FIT_INVERSE_BETA] if family is MoffatModel else [_FIT_WIDTH]
+    start, lower, upper = np.array(free, float).T
+    best = optimize.least_squares(misfit, start, bounds=(lower, upper)).x
+    fwhm, *others = arguments(best)
+    make: Callable[..., PSFModel] = family
+    return make(fwhm * u.arcsec, *others)

@@ -10,7 +10,6 @@ import numpy as np
 from scipy import ndimage, spatial
 
 from ..io.geometry import within
-from ..io.pixels import Box
 from ..numerics.sky import SIGMA_PER_MAD
 from .fit import GAUSSIAN, MIN_WIDTH, Fit, Light, fit_source, mean_fwhm
 from .peaks import (
@@ -25,6 +24,7 @@ from .peaks import (
     white_noise,
     without_holes,
 )
+from .tiles import Tile
 
 MIN_STARS = 3
 # How much stars differ in width across a field, beyond their errors.
@@ -80,24 +80,6 @@ _BRIGHTEST = 5
 _LEAST_MISFIT = 0.005
 # A source whose residual is this many times what that and noise explain is no star.
 _MISFIT_FACTOR = 2
-
-
-@dataclass(frozen=True, eq=False)
-class Tile:
-    """A part of an image to search, with NaN where it has no data."""
-
-    data: np.ndarray
-    corner: tuple[float, float] = (0, 0)  # the (x, y) of its first pixel
-    given: np.ndarray | None = None  # rows of (x, y) in the image: the only stars
-
-    @classmethod
-    def of_box(
-        cls, data: np.ndarray, box: Box, given: np.ndarray | None, step: int = 1
-    ) -> Tile:
-        """Return every ``step``-th pixel of a box. All places are in those steps."""
-        corner = box[1].start / step, box[0].start / step
-        places = None if given is None else given / step
-        return cls(data[::step, ::step].copy(), corner, places)
 
 
 @dataclass(frozen=True)

@@ -14,8 +14,9 @@ from ..io.pixels import grown
 from ..models.placed import Placed
 from .expected import Expected
 from .fit import MIN_WIDTH, cutout, fit_source
-from .search import MIN_STARS, Star, Tile
+from .search import MIN_STARS, Star
 from .stamps import OFFSETS, USED
+from .tiles import Tile
 
 # The side of the boxes of a cube's grid in which stars are looked for.
 BOX_SIDE = 512
@@ -26,8 +27,10 @@ _POINT_SPREAD = 0.05
 # On coarse pixels a star's width also depends on where it falls between them: by the
 # whole of that range at this many pixels across the FWHM, and much less on finer ones.
 _COARSE = 2.3
-# A star is left out if another, of this share of its height, is within so many FWHM.
-_NEIGHBOUR, _ALONE = 0.1, 2.5
+# A star is left out if another, of this share of its height, is near it:
+_NEIGHBOUR = 0.1
+# within this many FWHM.
+_ALONE = 2.5
 # Sources of two bands are the same within this many FWHM.
 _SAME = 1.0
 # No centre is known better than this share of the FWHM.
@@ -36,7 +39,16 @@ _CENTRE_FLOOR = 0.003
 _MOVED = 4
 # The median of the squared distance, for unit errors in x and y.
 _MEDIAN_SQUARE = 2 * math.log(2)
-_SPLINE_ORDER, _SPLINE_MARGIN = 5, 6
+# Stamps are interpolated with a spline of this order,
+_SPLINE_ORDER = 5
+# which feels the edge of its array for about this many pixels.
+_SPLINE_MARGIN = 6
+# Galaxies only widen, so this quantile of the sources' widths is that of a point.
+_POINT_QUANTILE = 0.25
+# A point may measure wider than that by this many of its errors.
+_POINT_SIGMAS = 3
+# A source is measured again in a box that reaches this many FWHM from it.
+_SIZE_REACH = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,18 +85,24 @@ class Points:
         """Return each star's stamp about a place on the grid; NaN if it is cut."""
         to_pixels = self.fwhm * np.linalg.inv(self.step * self.matrix)
         dx, dy = np.tensordot(to_pixels, OFFSETS, 1)
-        stamps = np.full((len(places), *dx.shape), np.nan)
+        stamps = np.empty((len(places), *dx.shape))
         for stamp, star, place in zip(stamps, self.stars, places, strict=True):
             x, y = place / self.step - star.corner
-            at, missing = [y + dy, x + dx], np.isnan(star.data)
-            if not ndimage.map_coordinates(missing * 1.0, at, order=1)[USED].any():
-                nearest = ndimage.distance_transform_edt(
-                    missing, return_distances=False, return_indices=True
-                )
-                stamp[:] = ndimage.map_coordinates(
-                    star.data[tuple(nearest)], at, order=_SPLINE_ORDER, mode="nearest"
-                )
+            stamp[:] = _interpolated(star.data, x + dx, y + dy)
         return stamps
+
+
+def _interpolated(data: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Return a stamp's samples; all NaN if one that is compared touches a hole."""
+    missing = np.isnan(data)
+    if ndimage.map_coordinates(missing.astype(float), [y, x], order=1)[USED].any():
+        return np.full(x.shape, np.nan)
+    # A spline would spread NaN, so holes further out take their nearest value.
+    nearest = ndimage.distance_transform_edt(
+        missing, return_distances=False, return_indices=True
+    )
+    filled = data[tuple(nearest)]
+    return ndimage.map_coordinates(filled, [y, x], order=_SPLINE_ORDER, mode="nearest")
 
 
 def _is_alone(star: Star) -> bool:
@@ -123,9 +141,9 @@ def unresolved(image: Image, psf: Placed, places: np.ndarray) -> np.ndarray:
     measured = sizes < math.log((1 + _POINT_RANGE) * max(width, MIN_WIDTH))
     if is_coarse or not measured.any():
         return measured | (is_coarse & np.isnan(sizes))
-    usual = np.quantile(sizes[measured], 0.25)
+    usual = np.quantile(sizes[measured], _POINT_QUANTILE)
     spread = math.hypot(_POINT_SPREAD, _POINT_RANGE * (_COARSE / width) ** 4)
-    return measured & (sizes < usual + np.hypot(spread, 3 * errors))
+    return measured & (sizes < usual + np.hypot(spread, _POINT_SIGMAS * errors))
 
 
 def _size(
@@ -136,15 +154,14 @@ def _size(
         return math.nan, math.nan
     x, y = np.clip(np.rint(place), 0, np.array(image.grid.shape[::-1]) - 1).astype(int)
     pixel = slice(y, y + 1), slice(x, x + 1)
-    box = grown(pixel, math.ceil(4 * width) + 2, 1, image.grid.shape)
+    box = grown(pixel, math.ceil(_SIZE_REACH * width) + 2, 1, image.grid.shape)
     data = image.pixels.read(box).blanked().astype(float)
     if not np.isfinite(data).any():
         return math.nan, math.nan
     # Differences of neighbours leave the sky and most of the star out of the noise.
     steps = np.abs(np.diff(data))
-    noise = (
-        float(np.median(steps[np.isfinite(steps)])) if np.isfinite(steps).any() else 0
-    )
+    steps = steps[np.isfinite(steps)]
+    noise = float(np.median(steps)) if steps.size else 0
     start = place - (box[1].start, box[0].start)
     fit = fit_source(data, start, width, noise, np.empty((0, 2)), own.light)
     return (math.log(fit.width), fit.error) if fit else (math.nan, math.nan)

@@ -10,10 +10,28 @@ from scipy import fft, ndimage
 from .._errors import lenient
 from ..numerics.hankel import taper
 from .fit import axes
-from .model import REACH, Cutouts, Smooth
+from .model import FADE_START, REACH, Cutouts, Smooth
 
-# The PSF image's radius in FWHM, and its pixels across the FWHM.
-_EXTENT, _SAMPLING = 15, 6
+# The PSF image's radius, in FWHM.
+_EXTENT = 15
+# Its pixels across the FWHM.
+_SAMPLING = 6
+# A median of many values has this many times the variance of their mean.
+_MEDIAN_VARIANCE = np.pi / 2
+# At least this many stars are stacked, so that the median can outvote one.
+_FEWEST = 3
+# The radii, in FWHM, at which the stack may end: short of where its stars' pixels do.
+_REACHES = np.linspace(1.5, 0.8 * REACH, 50)
+# The stack fades out from this share of that radius.
+_STACK_FADE = 0.6
+# Filtering spreads it a little, so it is cut only at this many times that radius.
+_STACK_END = 1.25
+# Between these radii, in FWHM, the stack's inner zone gives way to its outer one.
+_ZONE_EDGE = (2, 3)
+# A wavenumber is kept for as much of its power as exceeds this many times the noise's.
+_NOISE_FACTOR = 2
+# Between these cycles per pixel, where aliases are, the stack is rolled off.
+_ROLL_OFF = (0.4, 0.5)
 
 
 def psf_image(
@@ -28,35 +46,43 @@ def psf_image(
     radius = model.radius(dx, dy)
 
     spectrum, reach = _correction(model, cuts, axes(covariance)[0])
-    # Padding the spectrum first makes the spline exact enough.
+    correction = _interpolated(spectrum, dx, dy)
+    image = model.at(radius) + correction * taper(radius, reach, _STACK_END * reach)
+    edge = taper(np.hypot(x, y) / (half * pixel), FADE_START, 1)
+    return np.maximum(image, 0) * edge, pixel
+
+
+def _interpolated(spectrum: np.ndarray, dx: np.ndarray, dy: np.ndarray) -> np.ndarray:
+    """Return the square with this spectrum, at offsets from its middle pixel."""
+    # Padding the spectrum to three times its side makes the spline exact enough.
     side, factor = len(spectrum), 3
     fine = fft.ifft2(fft.ifftshift(np.pad(fft.fftshift(spectrum), side))).real
     places = [factor * (dy + side // 2), factor * (dx + side // 2)]
-    correction = factor**2 * ndimage.map_coordinates(fine, places)
-    image = model.at(radius) + correction * taper(radius, reach, 1.25 * reach)
-    edge = taper(np.hypot(x, y) / (half * pixel), 0.7, 1)
-    return np.maximum(image, 0) * edge, pixel
+    return factor**2 * ndimage.map_coordinates(fine, places)
+
+
+def _best_stars(noise: np.ndarray) -> tuple[np.ndarray, float]:
+    """Return the stars whose median is the least noisy, and that noise."""
+    # A median has no weights, so a faint star can make it worse.
+    order = noise.argsort()
+    counts = np.arange(len(noise)) + 1
+    variances = _MEDIAN_VARIANCE * np.cumsum(noise[order] ** 2) / counts**2
+    first = min(len(noise), _FEWEST) - 1
+    last = first + int(variances[first:].argmin())
+    return order[: last + 1], math.sqrt(variances[last])
 
 
 def _correction(model: Smooth, cuts: Cutouts, width: float) -> tuple[np.ndarray, float]:
     """Return the spectrum of the stack minus the model, and its radius in FWHM."""
-    # A median has no weights, so take only the stars that make it less noisy.
-    noise = cuts.noise.ravel()
-    order = noise.argsort()
-    variances = (
-        np.pi / 2 * np.cumsum(noise[order] ** 2) / (np.arange(len(noise)) + 1) ** 2
-    )
-    first = min(len(noise), 3) - 1
-    last = first + int(variances[first:].argmin())
-    chosen, half = order[: last + 1], cuts.values.shape[1] // 2
-
-    y, x = np.mgrid[-half : half + 1, -half : half + 1]
-    radii = np.linspace(1.5, 0.8 * REACH, 50)
+    chosen, noise = _best_stars(cuts.noise.ravel())
     # Further out, a patch as large as the core is lost in the noise.
-    seen = model.at(radii) > math.sqrt(variances[last]) / width
-    reach = float(radii[max(seen.sum() - 1, 0)])
+    seen = model.at(_REACHES) > noise / width
+    reach = float(_REACHES[max(seen.sum() - 1, 0)])
+    half = cuts.values.shape[1] // 2
+    y, x = np.mgrid[-half : half + 1, -half : half + 1]
     radius = model.radius(x, y)
-    window, inner = taper(radius, 0.6 * reach, reach), taper(radius, 2, 3)
+    window = taper(radius, _STACK_FADE * reach, reach)
+    inner = taper(radius, *_ZONE_EDGE)
 
     light = model(cuts.dx[chosen], cuts.dy[chosen])
     residuals = (cuts.values[chosen] - light) * cuts.valid[chosen]
@@ -79,15 +105,16 @@ def _agreed(
     x_0, y_0 = offsets.T[..., None, None]
     each = fft.fft2(residuals) * np.exp(-2j * np.pi * (kx * x_0 + ky * y_0))
     # Like the stack, its variance comes from medians, which ignore a faint neighbour.
+    # The median of a squared difference of complex noise is 2 ln 2 of its variance.
     power = np.median(np.abs(each - np.roll(each, 1, 0)) ** 2, 0) / (2 * math.log(2))
     rings = np.rint(np.hypot(kx, ky) * len(stack)).astype(int)
     signal, noise = (
         ndimage.gaussian_filter1d(np.bincount(rings.ravel(), p.ravel()), 1)
-        for p in (np.abs(spectrum) ** 2, np.pi / 2 * power / len(each))
+        for p in (np.abs(spectrum) ** 2, _MEDIAN_VARIANCE * power / len(each))
     )
-    gain = np.maximum(signal - 2 * noise, 0) / np.maximum(signal, 1e-300)
+    gain = np.maximum(signal - _NOISE_FACTOR * noise, 0) / np.maximum(signal, 1e-300)
     gain = ndimage.gaussian_filter1d(gain, 1)[rings]
-    return spectrum * gain * taper(np.hypot(kx, ky), 0.4, 0.5)
+    return spectrum * gain * taper(np.hypot(kx, ky), *_ROLL_OFF)
 
 
 def _stack(model: Smooth, residuals: np.ndarray, offsets: np.ndarray) -> np.ndarray:

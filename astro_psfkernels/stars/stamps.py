@@ -9,15 +9,21 @@ import numpy as np
 from ..models.placed import Placed
 from ..numerics.shapes import render
 
-# Samples across the FWHM; and the radii, in FWHM, of a stamp and of the part compared.
-SAMPLING, EXTENT, RADIUS = 4, 4, 2.5
+# The samples across the FWHM.
+SAMPLING = 4
+# The radius of a stamp, in FWHM,
+EXTENT = 4
+# and of the part of it that is compared.
+RADIUS = 2.5
 _HALF = SAMPLING * EXTENT
 # The (x, y) of each sample from the star, in FWHM.
 OFFSETS = np.mgrid[-_HALF : _HALF + 1, -_HALF : _HALF + 1][::-1] / SAMPLING
 USED = np.hypot(*OFFSETS) <= RADIUS
+# The terms of a sloping sky, at the samples that are compared.
 _SKY = np.array([np.ones(USED.sum()), *OFFSETS[:, USED]])
 # A star's flux is summed within this many FWHM, and its sky is taken from the rest.
-_APERTURE = np.hypot(*OFFSETS)[USED] <= 1.5
+_APERTURE_RADIUS = 1.5
+_APERTURE = np.hypot(*OFFSETS)[USED] <= _APERTURE_RADIUS
 # A PSF is drawn this many times wider than a stamp, lest its wings fold back into it.
 _ROOM = 5
 
@@ -117,6 +123,7 @@ class Stack:
 
     @classmethod
     def of(cls, stamps: np.ndarray, others: np.ndarray, perfect: np.ndarray) -> Stack:
+        """Stack a band's stamps; ``others`` are the reference's of the same stars."""
         residuals = Comparison.in_aperture(stamps, others, perfect).residuals(stamps)
         ideal = np.broadcast_to(perfect, stamps.shape)
         flaws = Comparison.in_aperture(stamps, ideal, perfect).residuals(stamps)
@@ -127,5 +134,6 @@ class Stack:
         variance = (
             weights**2 @ (residuals - residual[USED]) ** 2 / (1 - weights @ weights)
         )
+        # The mean absolute value of Gaussian noise is sqrt(2 / pi) of its sigma.
         noise = float(np.sqrt(2 / np.pi * variance).sum())
         return cls(star, residual, common_residual(residuals), noise)
