@@ -9,6 +9,10 @@ from scipy import fft, ndimage, special
 
 # Each grid starts where k r is this small, so that J0 is 1 below it.
 _INNER = 3e-3
+# The largest step in ln r and ln k: for a kernel or an error,
+_STEP = 3e-3
+# and for a PSF, from whose tables those are computed.
+PSF_STEP = 1e-3
 
 
 class Table:
@@ -51,7 +55,7 @@ class Grid:
     J0 at the largest k and r. Nothing depends on the unit of angle.
     """
 
-    def __init__(self, r_max: float, k_max: float, max_step: float = 3e-3) -> None:
+    def __init__(self, r_max: float, k_max: float, max_step: float = _STEP) -> None:
         self.r_max, self.k_max = r_max, k_max
         self.step = min(max_step, 1 / (r_max * k_max))
         self.size = math.ceil(math.log(r_max * k_max / _INNER) / self.step)

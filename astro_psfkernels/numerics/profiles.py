@@ -8,25 +8,34 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Self
+from typing import Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from .hankel import Grid, Table
+from .hankel import PSF_STEP, Grid, Table
 
 FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
 # A tabulated profile is followed to this many times 2 pi / FWHM: twice as far as the
 # paper's filter lets a kernel reach, so that D counts what the filter removes.
 BAND_LIMIT = 8
+# A transform below this is zero.
 _NEGLIGIBLE = 1e-7
 # A Gaussian is followed to this many sigmas, in radius and in wavenumber.
 GAUSSIAN_REACH = 6
 # A measured transform is noise once it is under this many standard errors.
 _SIGNIFICANT = 3
+# It has also met its noise floor if it falls within this factor of the level sought,
+_NEAR_LEVEL = 10
+# and then climbs back by this factor.
+_REBOUND = 2
+# The radii, as shares of a profile's extent, among which its half maximum is sought.
+PROBE_RADII = np.geomspace(1e-7, 1, 4000)
 
 Function = Callable[[np.ndarray], np.ndarray]
+# What can set a cut-off before the transform has fallen to the level sought.
+CutoffCause = Literal["noise", "sampling"]
 
 
 class Shape(ABC):
@@ -99,22 +108,20 @@ class Profile(Shape):
             return math.inf
         return _crossing(lambda x: fraction - self.enclosed(x), r, reached)
 
-    def cutoff(self, level: float) -> tuple[float, str | None]:
+    def cutoff(self, level: float) -> tuple[float, CutoffCause | None]:
         """Return k_H, and "noise" or "sampling" if that set it before ``level``."""
         k = np.linspace(0, min(self.band, self.trusted), 4001)[1:]
         values = self.transform(k)
         lowest = np.minimum.accumulate(values)
-        # A transform that climbs back from a low value has met its noise floor.
-        rebounds = (lowest < 10 * level) & (values > 2 * lowest) & (lowest > 0)
-        noisy = values < _SIGNIFICANT * self.noise / np.sqrt(k)
+        is_low = (lowest > 0) & (lowest < _NEAR_LEVEL * level)
+        rebounds = is_low & (values > _REBOUND * lowest)
+        noise_floor = _SIGNIFICANT * self.noise / np.sqrt(k)
+        noisy = values < noise_floor
         stops = (values <= level) | noisy | rebounds
         if not stops.any():
             return float(k[-1]), "sampling"
         first = int(stops.argmax())
-        if (
-            values[first] > level
-            or _SIGNIFICANT * self.noise / math.sqrt(k[first]) > level
-        ):
+        if values[first] > level or noise_floor[first] > level:
             return float(k[values[: first + 1].argmin()]), "noise"
         return _crossing(lambda x: self.transform(x) - level, k, stops), None
 
@@ -143,10 +150,8 @@ def half_width(r: np.ndarray, values: np.ndarray) -> float:
 class Gaussian(Profile):
     def __init__(self, fwhm: float) -> None:
         self.fwhm, self.sigma = fwhm, fwhm / FWHM_PER_SIGMA
-        self.extent, self.band = (
-            GAUSSIAN_REACH * self.sigma,
-            GAUSSIAN_REACH / self.sigma,
-        )
+        self.extent = GAUSSIAN_REACH * self.sigma
+        self.band = GAUSSIAN_REACH / self.sigma
         self.covariance = self.sigma**2 * np.eye(2)
 
     def value(self, r: ArrayLike) -> np.ndarray:
@@ -161,16 +166,24 @@ class Gaussian(Profile):
 
 
 class Moffat(Profile):
-    # The extent holds all but this much flux, within reason for the flattest wings.
-    _FLUX_LEFT_OUT, _MAX_WIDTHS = 1e-5, 150
+    # The extent holds all but this much flux,
+    _FLUX_LEFT_OUT = 1e-5
+    # unless the wings are so flat that it would pass this many FWHM.
+    _MAX_WIDTHS = 150
+    # The transform is followed to this many times 2 pi / FWHM.
+    _BAND = 5
+    # Its table has this step in ln k, and so many steps.
+    _TABLE_STEP = 0.01
+    _TABLE_STEPS = 1500
 
     def __init__(self, fwhm: float, beta: float) -> None:
         self.fwhm, self.beta = fwhm, beta
         self.alpha = fwhm / 2 / math.sqrt(2 ** (1 / beta) - 1)
+        # The cap keeps the exponential finite for a beta close to 1.
         log_reach = min(-math.log(self._FLUX_LEFT_OUT) / (beta - 1), 50)
         reach = self.alpha * math.sqrt(math.expm1(log_reach))
         self.extent = min(reach, self._MAX_WIDTHS * fwhm)
-        self.band = 5 * 2 * np.pi / fwhm
+        self.band = self._BAND * 2 * np.pi / fwhm
 
     def _log(self, r: ArrayLike) -> np.ndarray:
         return np.log1p(np.square(r) / self.alpha**2)
@@ -186,11 +199,8 @@ class Moffat(Profile):
 
     @cached_property
     def _table(self) -> Table:
-        return Table(
-            self.band,
-            0.01,
-            self.transform(self.band * np.exp(0.01 * np.arange(-1500, 1))),
-        )
+        k = self.band * np.exp(self._TABLE_STEP * np.arange(-self._TABLE_STEPS, 1))
+        return Table(self.band, self._TABLE_STEP, self.transform(k))
 
     def transform(self, k: ArrayLike) -> np.ndarray:
         order = self.beta - 1
@@ -240,9 +250,9 @@ class Tabulated(Profile):
     @classmethod
     def from_values(cls, function: Function, extent: float) -> Self:
         """Tabulate a surface brightness of any normalisation."""
-        r = extent * np.geomspace(1e-7, 1, 4000)
+        r = extent * PROBE_RADII
         k_max = BAND_LIMIT * np.pi / half_width(r, function(r))
-        grid = Grid(extent, k_max, 1e-3)
+        grid = Grid(extent, k_max, PSF_STEP)
         values = function(grid.r)
         values = values / (values @ grid.area)
         return cls(grid.over_r(values), grid.over_k(grid.forward(values)))
@@ -256,6 +266,7 @@ class Tabulated(Profile):
     def _growth(self) -> Table:
         r, step = self.values.x, self.values.step
         rings = 2 * np.pi * r**2 * self.values.values
+        # The disc inside the first radius, and then the trapezium rule in ln r.
         growth = rings[0] / 2 + step * (np.cumsum(rings) - (rings + rings[0]) / 2)
         return Table(self.extent, step, growth / growth[-1])
 

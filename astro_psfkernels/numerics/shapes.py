@@ -8,16 +8,19 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, special
 
-from .hankel import Grid
+from .hankel import PSF_STEP, Grid
 from .profiles import GAUSSIAN_REACH, Profile, Shape, Tabulated
 
 Spectrum = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
-# An L1 norm is summed on pixels this many times finer than its band needs, and on at
-# most this many of them each way from the centre.
-_OVERSAMPLING, _MAX_RADIUS = 1.5, 750
-# The wavenumbers and directions at which two shapes' departures from a circle meet.
-_RINGS, _DIRECTIONS = 400, 120
+# An L1 norm is summed on pixels this many times finer than its band needs,
+_OVERSAMPLING = 1.5
+# and on at most this many of them each way from the centre.
+_MAX_RADIUS = 750
+# Two shapes' departures from a circle are multiplied at this many wavenumbers,
+_RINGS = 400
+# in each of this many directions.
+_DIRECTIONS = 120
 
 
 class Turn(NamedTuple):
@@ -77,6 +80,14 @@ def wavenumbers(
     return a * wx + b * wy[:, None], c * wx + d * wy[:, None]
 
 
+def turned_back(
+    matrix: np.ndarray, kx: np.ndarray, ky: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return wavenumbers on the axes from which ``matrix`` takes offsets."""
+    (a, b), (c, d) = matrix.T
+    return a * kx + b * ky, c * kx + d * ky
+
+
 def frequency_grid(side: int, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return kx and ky for the real FFT of a square of pixels."""
     wx, wy = 2 * np.pi * fft.rfftfreq(side), 2 * np.pi * fft.fftfreq(side)
@@ -104,6 +115,15 @@ def distance(spectrum: Spectrum, extent: float, band: float) -> float:
     return float(np.abs(render(spectrum, side, pixel * np.eye(2))).sum())
 
 
+def distance_from_average(shape: Shape) -> float:
+    """Return the L1 distance of a shape from its azimuthal average."""
+
+    def excess(kx: np.ndarray, ky: np.ndarray) -> np.ndarray:
+        return shape.spectrum(kx, ky) - shape.circular.spectrum(kx, ky)
+
+    return distance(excess, shape.extent, shape.band)
+
+
 class _Planar(Shape):
     """A shape whose azimuthal average follows from its transform."""
 
@@ -111,16 +131,12 @@ class _Planar(Shape):
 
     @cached_property
     def circular(self) -> Profile:
-        grid = Grid(self.extent, self.band, 1e-3)
+        grid = Grid(self.extent, self.band, PSF_STEP)
         return Tabulated.from_transform(grid, self._average(grid.k))
 
     @cached_property
     def asymmetry(self) -> float:
-        return distance(
-            lambda kx, ky: self.spectrum(kx, ky) - self.circular.spectrum(kx, ky),
-            self.extent,
-            self.band,
-        )
+        return distance_from_average(self)
 
 
 class Ellipse(_Planar):
@@ -215,10 +231,10 @@ class Turned(Shape):
             self.covariance = self._turn @ shape.covariance @ self._turn.T
 
     def spectrum(self, kx: np.ndarray, ky: np.ndarray) -> np.ndarray:
-        return self._shape.spectrum(*(a * kx + b * ky for a, b in self._turn.T))
+        return self._shape.spectrum(*turned_back(self._turn, kx, ky))
 
     def sampled_spectrum(self, kx: np.ndarray, ky: np.ndarray) -> np.ndarray:
-        return self._shape.sampled_spectrum(*(a * kx + b * ky for a, b in self._turn.T))
+        return self._shape.sampled_spectrum(*turned_back(self._turn, kx, ky))
 
     @property
     def circular(self) -> Profile:

@@ -9,6 +9,8 @@ from scipy import ndimage
 SIGMA_PER_MAD = 1.4826
 # Robust statistics need no more values than this.
 _ENOUGH = 50_000
+# Fewer second differences than this cannot show whether they are noise.
+_FEWEST = 200
 # In noise, at least this share of neighbouring second differences differ in sign.
 _ROUGH = 0.4
 # Their lower quartile is half their median in noise. Under this share of it, they are
@@ -47,12 +49,13 @@ def pixel_scatter(blanked: np.ndarray, lag: int) -> float:
         curvature = rows[:, : -2 * lag] - 2 * rows[:, lag:-lag] + rows[:, 2 * lag :]
         products = curvature[:, :-lag] * curvature[:, lag:]
     products = products[np.isfinite(products)]
-    if products.size < 200 or np.mean(products < 0) < _ROUGH:
+    if products.size < _FEWEST or np.mean(products < 0) < _ROUGH:
         return math.nan
     curvature = curvature[np.isfinite(curvature)]
     lower, middle = np.percentile(np.abs(thinned(curvature)), [25, 50])
     if lower < _EVEN * middle:
         return math.nan
+    # A second difference multiplies white noise by sqrt(1 + 4 + 1).
     scatter = level_and_scatter(curvature)[1] / math.sqrt(6)
     return scatter if scatter > _ROUNDING * np.nanmedian(np.abs(rows)) else math.nan
 

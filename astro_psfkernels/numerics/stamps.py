@@ -6,13 +6,36 @@ from functools import cached_property
 import numpy as np
 from scipy import fft, ndimage
 
-from .hankel import Grid, taper
+from .hankel import PSF_STEP, Grid, taper
 from .profiles import BAND_LIMIT, Profile, Shape, Tabulated
-from .shapes import distance
+from .shapes import distance, turned_back
+from .sky import SIGMA_PER_MAD
 
 # A sampled PSF's transform holds up to this fraction of Nyquist. Above, it is rolled
 # off, because a step there would ring out to every radius.
 _TRUSTED = 0.9
+# With more than this left of the transform there, the azimuthal average rings.
+_RINGS_FROM = 1e-3
+# A PSF's edge is what lies beyond this share of its radius.
+EDGE = 0.8
+
+# The window that finds a centre is cut at this many of its sigmas.
+_WINDOW_REACH = 7
+# It is moved at most this often,
+_MAX_MOVES = 300
+# until it moves by under this many pixels.
+_SETTLED = 1e-7
+
+# A hole is refilled if it is above this share of the peak,
+_BRIGHT_HOLE = 0.05
+# from pixels that are above this share, and so have a usable logarithm:
+_USABLE = 1e-3
+# the nearest so many of them.
+_NEAREST = 20
+# More holes than this mean a finely sampled PSF, for which the means are good.
+_MAX_HOLES = 500
+# A fit that puts a hole this many times above its brightest neighbour has failed.
+_MAX_RISE = 3
 
 
 def find_centre(data: np.ndarray) -> tuple[float, float]:
@@ -32,11 +55,14 @@ def find_centre(data: np.ndarray) -> tuple[float, float]:
     sigma = max(math.sqrt(x.var() + y.var()), 1.0)
     centre = np.array([x.mean() + columns[0], y.mean() + rows[0]])
     xs, ys = (
-        np.arange(max(int(c - 7 * sigma), 0), min(int(c + 7 * sigma) + 2, n))
+        np.arange(
+            max(int(c - _WINDOW_REACH * sigma), 0),
+            min(int(c + _WINDOW_REACH * sigma) + 2, n),
+        )
         for c, n in zip(centre, data.shape[::-1], strict=True)
     )
     core = data[ys[0] : ys[-1] + 1, xs[0] : xs[-1] + 1]
-    for _ in range(300):
+    for _ in range(_MAX_MOVES):
         dx, dy = xs - centre[0], ys - centre[1]
         wx, wy = np.exp(-0.5 * (dx / sigma) ** 2), np.exp(-0.5 * (dy / sigma) ** 2)
         total = wy @ core @ wx
@@ -44,25 +70,27 @@ def find_centre(data: np.ndarray) -> tuple[float, float]:
             break
         shift = np.array([wy @ core @ (wx * dx), (wy * dy) @ core @ wx]) / total
         centre += shift
-        if np.abs(shift).max() < 1e-7:
+        if np.abs(shift).max() < _SETTLED:
             break
     return float(centre[0]), float(centre[1])
 
 
 def fill_peak(filled: np.ndarray, valid: np.ndarray) -> np.ndarray:
     """Refill the bright holes from a local Gaussian, since means flatten a peak."""
-    bright = np.argwhere(~valid & (filled > 0.05 * filled.max()))
-    known = np.argwhere(valid & (filled > 1e-3 * filled.max()))
-    # Many holes mean a finely sampled PSF, for which the means are good.
-    for hole in bright if len(bright) <= 500 and len(known) >= 20 else ():
-        near = known[np.argsort(((known - hole) ** 2).sum(1))[:20]]
+    holes = np.argwhere(~valid & (filled > _BRIGHT_HOLE * filled.max()))
+    known = np.argwhere(valid & (filled > _USABLE * filled.max()))
+    if len(holes) > _MAX_HOLES or len(known) < _NEAREST:
+        return filled
+    for hole in holes:
+        near = known[np.argsort(((known - hole) ** 2).sum(1))[:_NEAREST]]
         y, x = (near - hole).T
         terms = np.c_[np.ones_like(x), x, y, x * x, x * y, y * y]
         values, weights = filled[*near.T], 1 / (x * x + y * y)
         fit, _, rank, _ = np.linalg.lstsq(
             terms * weights[:, None], np.log(values) * weights
         )
-        if rank == 6 and np.log(values.min()) <= fit[0] <= np.log(3 * values.max()):
+        lowest, highest = np.log(values.min()), np.log(_MAX_RISE * values.max())
+        if rank == terms.shape[1] and lowest <= fit[0] <= highest:
             filled[*hole] = np.exp(fit[0])
     return filled
 
@@ -77,22 +105,24 @@ class Samples:
 
     @cached_property
     def _padded(self) -> np.ndarray:
-        # Dividing by the B-spline's transform first makes plain B-spline
-        # interpolation of the padded FFT accurate.
-        factor = 3 if self.data.size < 500**2 else 2
+        # A large array is padded less, and held in single precision, to save memory.
+        is_small = self.data.size < 500**2
+        factor, dtype = (3, np.float64) if is_small else (2, np.float32)
         shape = [fft.next_fast_len(factor * n) for n in self.data.shape]
         y, x = (
             np.arange(n) - round(c)
             for n, c in zip(self.data.shape, self.centre[::-1], strict=True)
         )
+        # Dividing by the B-spline's transform first makes plain B-spline
+        # interpolation of the padded FFT accurate.
         window = np.outer(np.sinc(y / shape[0]), np.sinc(x / shape[1])) ** 4
-        padded = np.zeros(shape, np.float64 if factor == 3 else np.float32)
+        padded = np.zeros(shape, dtype)
         padded[np.ix_(y, x)] = self.data / window
         return fft.fft2(padded, workers=-1)
 
     def per_pixel(self, kx: np.ndarray, ky: np.ndarray) -> list[np.ndarray]:
         """Return the wavenumbers along x and y in units of Nyquist."""
-        return [(a * kx + b * ky) / np.pi for a, b in self.matrix.T]
+        return [w / np.pi for w in turned_back(self.matrix, kx, ky)]
 
     def spectrum(self, kx: np.ndarray, ky: np.ndarray) -> np.ndarray:
         wx, wy = self.per_pixel(kx, ky)
@@ -137,7 +167,7 @@ class Stamp(Shape):
 
     @cached_property
     def _rings(self) -> tuple[Grid, np.ndarray]:
-        grid = Grid(self.radius + 4 * max(self.scales), self.nyquist, 1e-3)
+        grid = Grid(self.radius + 4 * max(self.scales), self.nyquist, PSF_STEP)
         return grid, grid.deposit(*self._inside())
 
     @cached_property
@@ -153,7 +183,7 @@ class Stamp(Shape):
     def edge_flux(self) -> float:
         """The share of the flux in the outer fifth of the circle's radius."""
         grid, weights = self._rings
-        return float(weights[grid.r > 0.8 * self.radius].sum() / weights.sum())
+        return float(weights[grid.r > EDGE * self.radius].sum() / weights.sum())
 
     @cached_property
     def circular(self) -> Profile:
@@ -178,13 +208,15 @@ class Stamp(Shape):
         return abs(float(self.circular.transform(self.circular.trusted)))
 
     def _pixel_noise(self) -> float:
+        """Return the scatter of second differences along both axes, in some rows."""
         stride = max(len(self.data) // 40, 1)
         rows = self.data[:-2:stride] - 2 * self.data[1:-1:stride] + self.data[2::stride]
-        return 1.4826 * float(np.median(np.abs(np.diff(rows, 2)))) / 6
+        # Each of the two differences multiplies white noise by sqrt(6).
+        return SIGMA_PER_MAD * float(np.median(np.abs(np.diff(rows, 2)))) / 6
 
     @cached_property
     def asymmetry(self) -> float:
-        if self.aliasing > 1e-3:
+        if self.aliasing > _RINGS_FROM:
             # The average rings, so it is compared with an image that rings alike.
             def difference(kx: np.ndarray, ky: np.ndarray) -> np.ndarray:
                 roll_off = self._roll_off(np.hypot(kx, ky))
