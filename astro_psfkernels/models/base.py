@@ -19,6 +19,7 @@ from ..numerics.profiles import Profile, Shape
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 ORIGIN = 0 * u.arcsec
 
@@ -123,8 +124,8 @@ class PSFModel(Fittable2DModel):
 
     def bounding_box(self) -> tuple[tuple[Any, Any], tuple[Any, Any]]:
         """Return the (y, x) limits that hold 99.9% of the flux."""
-        half: Any = _box_radius(self._profile)
-        half = half if self.x_0.unit is None else half * u.arcsec
+        radius = _box_radius(self._profile)
+        half = radius if self.x_0.unit is None else radius * u.arcsec
         return (self.y_0 - half, self.y_0 + half), (self.x_0 - half, self.x_0 + half)
 
     @property
@@ -272,7 +273,7 @@ class PSFModel(Fittable2DModel):
         x_0, y_0 = (_checks.angles(p, p.name) / scale for p in (self.x_0, self.y_0))
         return PixelPSF(self.copy(), scale, flux=self.flux.value, x_0=x_0, y_0=y_0)
 
-    def plot(self, axes: tuple[Axes, Axes] | None = None) -> Any:
+    def plot(self, axes: tuple[Axes, Axes] | None = None) -> Figure:
         """
         Plot the profile and the enclosed power. See `plot_psfs`.
 
@@ -321,8 +322,11 @@ class PixelPSF(Fittable2DModel):
         super().__init__(**kwargs)
         self._on_sky, self._scale = psf, scale
         self._half = _box_radius(psf._profile) / scale
+        # These follow flux, x_0 and y_0 in the arguments of its evaluate.
         others = (getattr(psf, name) for name in psf.param_names[3:])
-        self._rest = [p.value if p.unit is None else p.quantity for p in others]
+        self._shape_parameters = [
+            p.value if p.unit is None else p.quantity for p in others
+        ]
 
     @property
     def fwhm(self) -> float:
@@ -332,12 +336,17 @@ class PixelPSF(Fittable2DModel):
     def evaluate(self, x: Any, y: Any, flux: Any, x_0: Any, y_0: Any) -> Any:
         """Return the flux in the pixel at (x, y)."""
         dx, dy, area = self._scale * (x - x_0), self._scale * (y - y_0), self._scale**2
-        return self._on_sky.evaluate(dx, dy, flux * area, 0, 0, *self._rest)
+        return self._on_sky.evaluate(dx, dy, flux * area, 0, 0, *self._shape_parameters)
 
     def bounding_box(self) -> tuple[tuple[float, float], tuple[float, float]]:
         """Return the (y, x) limits that hold 99.9% of the flux."""
         x, y, half = self.x_0.value, self.y_0.value, self._half
         return (y - half, y + half), (x - half, x + half)
+
+
+def psf_on_sky(model: PixelPSF) -> PSFModel:
+    """Undo `PSFModel.in_pixels`."""
+    return model._on_sky
 
 
 def _box_radius(profile: Profile) -> float:

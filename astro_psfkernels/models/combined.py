@@ -3,27 +3,26 @@
 from ..numerics.shapes import Convolution, Square
 from .analytic import beam_with_covariance
 from .base import Frame, PSFModel
+from .placed import Placed, described
 from .profile import model_of_shape
 
 
 def with_pixel(psf: PSFModel, side: float) -> PSFModel:
     """Return a PSF convolved with a square of ``side`` arcseconds."""
-    shape = Convolution(psf._shape, Square(side, psf._shape.band))
-    label = f"{psf._label} * {side:g} arcsec pixel"
+    own = Placed(psf)
+    shape = Convolution(own.shape, Square(side, own.shape.band))
+    label = f"{own.label} * {side:g} arcsec pixel"
     result = model_of_shape(shape, label, "convolution")
-    result._frame, result._accuracy = psf._frame, psf._accuracy
-    return result
+    return described(result, frame=own.frame, accuracy=own.accuracy)
 
 
 def with_psf(first: PSFModel, second: PSFModel) -> PSFModel:
     """Return the convolution of two PSFs, which is a Gaussian if both are."""
-    a, b = first._shape, second._shape
-    if first._beam and second._beam:
-        assert a.covariance is not None
-        return beam_with_covariance(a.covariance + b.covariance)
-    label = f"{first._label} * {second._label}"
-    result = model_of_shape(Convolution(a, b), label, "convolution")
-    oriented = [psf._frame for psf in (first, second) if not psf._shape.is_circular]
-    if set(oriented) == {Frame.SKY}:
-        result._frame = Frame.SKY
-    return result
+    a, b = Placed(first), Placed(second)
+    if a.beam and b.beam:
+        assert a.shape.covariance is not None
+        return beam_with_covariance(a.shape.covariance + b.shape.covariance)
+    shape = Convolution(a.shape, b.shape)
+    result = model_of_shape(shape, f"{a.label} * {b.label}", "convolution")
+    frames = {psf.frame for psf in (a, b) if not psf.shape.is_circular}
+    return described(result, frame=Frame.SKY) if frames == {Frame.SKY} else result

@@ -8,7 +8,7 @@ import shutil
 import tempfile
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from astropy.io import fits
@@ -21,10 +21,15 @@ from ..storage.opening import OpenFile, open_fits
 from .fields import StampField, bilinear_weights, grid_of, spans_of
 from .psf_files import EDGE_MARK
 
+if TYPE_CHECKING:
+    from photutils.psf import GriddedPSFModel
+
 # The numbers of ePSFs in STScI's grids of several chips, and the numbers of chips.
 _CHIPS = {90: 2, 56: 2, 36: 4, 200: 8}
-# An SDSS frame's (nx, ny), and the pixels in a unit of its polynomials.
-_SDSS_FRAME, _SDSS_UNIT = (2048, 1489), 1000
+# An SDSS frame's (nx, ny).
+_SDSS_FRAME = (2048, 1489)
+# The pixels in a unit of its polynomials.
+_SDSS_UNIT = 1000
 _SDSS_BANDS = ("u", "g", "r", "i", "z")
 
 
@@ -33,7 +38,7 @@ def is_gridded(model: object) -> bool:
     return any(kind.__name__ == "GriddedPSFModel" for kind in type(model).__mro__)
 
 
-def from_gridded(model: Any) -> StampField:
+def from_gridded(model: GriddedPSFModel) -> StampField:
     """Return the field of a GriddedPSFModel, whose ePSFs include the pixel already."""
     points = _grid_positions(model)
     stamps = np.array(model.data, float)
@@ -44,7 +49,7 @@ def from_gridded(model: Any) -> StampField:
     return StampField(stamp, (step_x, step_y), spans, "PSF grid", grid_of(*points.T))
 
 
-def _grid_positions(model: Any) -> np.ndarray:
+def _grid_positions(model: GriddedPSFModel) -> np.ndarray:
     """Return the (x, y) of each of a GriddedPSFModel's images."""
     positions = np.array(model.grid_xypos, float)
     if not isinstance(model.meta.get("det_yx0"), str):

@@ -6,19 +6,18 @@ import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import astropy.units as u
 import numpy as np
 from scipy import ndimage, spatial
 
 from .._errors import InputError, about, warn
-from ..numerics.hankel import Grid
+from ..numerics.hankel import PSF_STEP, Grid
 from ..numerics.profiles import Profile, Shape, Tabulated
-from ..numerics.shapes import distance, pixel_area
+from ..numerics.shapes import distance_from_average, pixel_area
 from .base import Frame, PSFModel
 from .image import ImageModel
-from .placed import described
+from .placed import Placed, described
 from .profile import model_of_shape
 
 Span = tuple[float, float]
@@ -27,6 +26,8 @@ Span = tuple[float, float]
 _NO_SHEAR = 1e-3
 # A field and an image whose pixels differ by more than this do not belong together.
 _SAME_SCALE = 0.05
+# A model's weight under this is only rounding.
+_NO_WEIGHT = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,25 +73,35 @@ class StampField:
             )
 
 
-def _without_shear(data: np.ndarray, matrix: np.ndarray) -> tuple[np.ndarray, ...]:
+def _without_shear(
+    data: np.ndarray, matrix: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Return an image on rectangular pixels, and their (x, y) sides."""
     sides = np.abs(np.diag(matrix))
     back = np.linalg.inv(matrix) * sides
     if np.allclose(back, np.eye(2), rtol=0, atol=_NO_SHEAR):
         return data, sides
-    back, middle = back[::-1, ::-1], (np.array(data.shape) - 1) / 2
+    back = back[::-1, ::-1]  # ndimage takes (y, x)
+    middle = (np.array(data.shape) - 1) / 2
     return ndimage.affine_transform(data, back, middle - back @ middle, order=5), sides
 
 
 class ModelField:
-    """PSF models at positions, and their weighted means in between."""
+    """
+    PSF models at positions, and their weighted means in between.
 
-    def __init__(self, models: list[PSFModel], which: list[int], points: Any) -> None:
+    ``points`` are rows of (x, y), and ``which`` numbers the model at each of them.
+    """
+
+    def __init__(
+        self, models: list[PSFModel], which: list[int], points: np.ndarray
+    ) -> None:
         self._models, self._which, self._points = models, which, points
         self.spans, self.grid = spans_of(*points.T), grid_of(*points.T)
         self.label = f"field of {len(points)} PSFs"
-        self.files = tuple(dict.fromkeys(f for model in models for f in model._files))
-        frames = {model._frame for model in models if not model._shape.is_circular}
+        psfs = [Placed(model) for model in models]
+        self.files = tuple(dict.fromkeys(path for psf in psfs for path in psf.files))
+        frames = {psf.frame for psf in psfs if not psf.shape.is_circular}
         if len(frames) > 1:
             raise InputError(
                 "some of the PSFs are fixed on the sky and others on the detector; "
@@ -104,15 +115,16 @@ class ModelField:
 
     @cached_property
     def _spectra(self) -> np.ndarray:
-        fwhm = min(model._profile.fwhm for model in self._models)
+        psfs = [Placed(model) for model in self._models]
+        fwhm = min(psf.fwhm for psf in psfs)
         kx, ky = np.mgrid[-1:1:21j, 0:1:11j].reshape(2, -1) * 2 * np.pi / fwhm
-        spectra = np.array([model._shape.spectrum(kx, ky) for model in self._models])
+        spectra = np.array([psf.shape.spectrum(kx, ky) for psf in psfs])
         return np.hstack([spectra.real, spectra.imag])
 
     def _weights(self, x: float, y: float) -> np.ndarray:
         weigh = bilinear_weights if self.grid else _triangle_weights
         weights = np.bincount(self._which, weigh(self._points, x, y))
-        weights[weights < 1e-9] = 0  # rounding
+        weights[weights < _NO_WEIGHT] = 0
         return weights / weights.sum()
 
     def psf(self, x: float, y: float, matrix: np.ndarray | None) -> PSFModel:
@@ -121,8 +133,9 @@ class ModelField:
         models = list(itertools.compress(self._models, weights))
         if len(models) == 1:
             return models[0].copy()
-        mean = _Mean([model._shape for model in models], weights[weights > 0])
-        circular = all(model._shape.is_circular for model in models)
+        shapes = [Placed(model).shape for model in models]
+        mean = _Mean(shapes, weights[weights > 0])
+        circular = all(shape.is_circular for shape in shapes)
         psf = model_of_shape(mean.circular if circular else mean, self.label, "a field")
         return described(psf, files=self.files, frame=self.frame)
 
@@ -140,7 +153,7 @@ class _Mean(Shape):
 
     @cached_property
     def circular(self) -> Profile:
-        grid = Grid(self.extent, self.band, 1e-3)
+        grid = Grid(self.extent, self.band, PSF_STEP)
         transforms = [w * part.circular.transform(grid.k) for w, part in self._parts]
         profile = Tabulated.from_transform(grid, np.sum(transforms, 0))
         profile.trusted = min(part.circular.trusted for _, part in self._parts)
@@ -149,10 +162,7 @@ class _Mean(Shape):
 
     @cached_property
     def asymmetry(self) -> float:
-        def excess(kx: np.ndarray, ky: np.ndarray) -> np.ndarray:
-            return self.spectrum(kx, ky) - self.circular.spectrum(kx, ky)
-
-        return distance(excess, self.extent, self.band)
+        return distance_from_average(self)
 
 
 def _triangle_weights(points: np.ndarray, x: float, y: float) -> np.ndarray:
@@ -171,7 +181,8 @@ def _triangle_weights(points: np.ndarray, x: float, y: float) -> np.ndarray:
             return weights
         edges = mesh.convex_hull
     # Outside, take the nearest point of the boundary.
-    offsets, along = place - points[edges[:, 0]], np.diff(points[edges], axis=1)[:, 0]
+    starts, ends = points[edges[:, 0]], points[edges[:, 1]]
+    offsets, along = place - starts, ends - starts
     share = np.clip((offsets * along).sum(1) / (along**2).sum(1), 0, 1)
     nearest = np.hypot(*(offsets - share[:, None] * along).T).argmin()
     weights[edges[nearest]] = 1 - share[nearest], share[nearest]

@@ -13,12 +13,20 @@ from .. import _checks
 from .._errors import InputError
 from ..numerics.profiles import FWHM_PER_SIGMA, half_width
 from .analytic import GaussianModel, MoffatModel
-from .base import PixelPSF, PSFModel
+from .base import PixelPSF, PSFModel, psf_on_sky
 from .image import ImageModel
 
-# A model with no closed form here is sampled this finely, out to this many FWHM or
-# to this share of its peak, on at most this many pixels each way from its centre.
-_SAMPLES_PER_FWHM, _REACH, _FAINTEST, _MAX_RADIUS = 6, 60, 1e-9, 1000
+# A model with no closed form here is sampled this finely,
+_SAMPLES_PER_FWHM = 6
+# out to this many FWHM,
+_REACH = 60
+# or to a little beyond where it falls to this share of its peak,
+_FAINTEST = 1e-9
+# on at most this many pixels each way from its centre.
+_MAX_RADIUS = 1000
+# Its width, which may be in any unit, is first sought along these radii and angles.
+_PROBE_RADII = np.geomspace(1e-7, 1e5, 1200)
+_PROBE_ANGLES = np.arange(8)[:, None] * np.pi / 8
 _UNITS = (u.arcsec, u.pix, u.one)
 
 
@@ -28,7 +36,7 @@ def convert_model(model: Model, pixel_scale: u.Quantity | None) -> PSFModel:
     if model.n_inputs != 2 or model.n_outputs != 1 or len(model) != 1:
         raise InputError(f"{kind} is not one model of x and y; give a single 2-D PSF")
     if isinstance(model, PixelPSF):
-        return model._on_sky
+        return psf_on_sky(model)
     values, in_arcseconds = _plain_parameters(model)
     if in_arcseconds:
         scale = 1 * u.arcsec
@@ -97,7 +105,7 @@ def _sampled(model: Model, values: dict[str, Any]) -> tuple[np.ndarray, float]:
         light = model.evaluate(x_0 + x, y_0 + y, *values.values())
         return np.asarray(getattr(light, "value", light))
 
-    r, turns = np.geomspace(1e-7, 1e5, 1200), np.arange(8)[:, None] * np.pi / 8
+    r, turns = _PROBE_RADII, _PROBE_ANGLES
     cuts = np.nan_to_num(sample(r * np.cos(turns), r * np.sin(turns)))
     fwhms = [2 * half_width(r, cut) for cut in cuts]
     if not cuts.max() > 0 or max(fwhms) >= r[-1]:

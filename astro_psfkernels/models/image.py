@@ -18,10 +18,20 @@ from ..storage.opening import open_fits
 from .base import FixedPSF, PSFModel, check_extent, warn_if_cut
 from .psf_files import read_psf
 
-# Shares above which a PSF image draws a warning: of the core's pixels that are
-# missing, of the flux in negative rings, and of the transform left at Nyquist.
-_MAX_CORE_MISSING, _MAX_NEGATIVE, _MAX_ALIASING = 0.2, 0.01, 0.05
+# A PSF image draws a warning if over this share of its core's pixels are missing,
+_MAX_CORE_MISSING = 0.2
+# if over this share of its flux is in negative rings,
+_MAX_NEGATIVE = 0.01
+# or if more than this is left of its transform at the Nyquist frequency.
+_MAX_ALIASING = 0.05
+# It is refused with a side under this many pixels,
 _MIN_SIDE = 5
+# with its peak under this many pixels from an edge,
+_MIN_RADIUS = 2
+# or with its half maximum beyond this share of the way to the edge.
+_MAX_HALF_WIDTH = 0.9
+# Holes are filled from the means of cells of this side, in pixels.
+_FILL_CELL = 4
 
 
 class ImageModel(FixedPSF):
@@ -63,45 +73,9 @@ class ImageModel(FixedPSF):
         scales = _checks.widths(pixel_scale, "pixel_scale")
         array, valid = _filled(data)
         stamp = Stamp(array, scales, find_centre(array))
-        if stamp.radius < 2 * max(scales):
-            x, y = stamp.centre
-            raise InputError(
-                f"the PSF's peak, at pixel ({x:.0f}, {y:.0f}), is on the edge of its "
-                "image; give an image with the core near the middle"
-            )
-        rings = stamp.ring_flux
-        if not rings.sum() > 0 or not array.sum() > 0:
-            raise InputError(
-                "the PSF has no positive flux in total; check its sign and its sky "
-                "subtraction"
-            )
-        fwhm = stamp.circular.fwhm
-        if fwhm >= 1.8 * stamp.radius:
-            raise InputError(
-                "the PSF does not fall to half its peak inside its image; give a "
-                "larger, sky-subtracted image of a point source"
-            )
-        check_extent(stamp.radius, fwhm)
+        _check_stamp(stamp)
         super().__init__(stamp, **kwargs)
-
-        label = self.name or "PSF image"
-        warn_if_cut(stamp.edge_flux, label)
-        lost = 0 if valid.all() else np.mean(~valid[array > array.max() / 2])
-        if lost > _MAX_CORE_MISSING:
-            warn(
-                f"{label}: {lost:.0%} of the pixels in its core are missing, so its "
-                "width is uncertain; use a PSF that is not saturated"
-            )
-        if (negative := -rings[rings < 0].sum() / rings.sum()) > _MAX_NEGATIVE:
-            warn(
-                f"{label}: rings holding {negative:.1%} of the flux are negative, and "
-                "are set to zero in the circular PSF; check its sky subtraction"
-            )
-        if stamp.aliasing > _MAX_ALIASING:
-            warn(
-                f"{label}: its pixels undersample the core (or that is a hot pixel), "
-                "so its width is uncertain; use a more finely sampled PSF"
-            )
+        _warn_of_flaws(stamp, valid, self.name or "PSF image")
 
     @property
     def data(self) -> np.ndarray:
@@ -246,19 +220,62 @@ def model_of_stamp(stamp: Stamp, name: str, origin: str) -> ImageModel:
     return psf
 
 
+def _check_stamp(stamp: Stamp) -> None:
+    """Refuse an image that cannot be a PSF."""
+    if stamp.radius < _MIN_RADIUS * max(stamp.scales):
+        x, y = stamp.centre
+        raise InputError(
+            f"the PSF's peak, at pixel ({x:.0f}, {y:.0f}), is on the edge of its "
+            "image; give an image with the core near the middle"
+        )
+    if not stamp.ring_flux.sum() > 0 or not stamp.data.sum() > 0:
+        raise InputError(
+            "the PSF has no positive flux in total; check its sign and its sky "
+            "subtraction"
+        )
+    fwhm = stamp.circular.fwhm
+    if fwhm / 2 >= _MAX_HALF_WIDTH * stamp.radius:
+        raise InputError(
+            "the PSF does not fall to half its peak inside its image; give a "
+            "larger, sky-subtracted image of a point source"
+        )
+    check_extent(stamp.radius, fwhm)
+
+
+def _warn_of_flaws(stamp: Stamp, valid: np.ndarray, label: str) -> None:
+    """Warn of what makes a PSF image doubtful. It had data where ``valid``."""
+    warn_if_cut(stamp.edge_flux, label)
+    lost = 0 if valid.all() else np.mean(~valid[stamp.data > stamp.data.max() / 2])
+    if lost > _MAX_CORE_MISSING:
+        warn(
+            f"{label}: {lost:.0%} of the pixels in its core are missing, so its "
+            "width is uncertain; use a PSF that is not saturated"
+        )
+    rings = stamp.ring_flux
+    if (negative := -rings[rings < 0].sum() / rings.sum()) > _MAX_NEGATIVE:
+        warn(
+            f"{label}: rings holding {negative:.1%} of the flux are negative, and "
+            "are set to zero in the circular PSF; check its sky subtraction"
+        )
+    if stamp.aliasing > _MAX_ALIASING:
+        warn(
+            f"{label}: its pixels undersample the core (or that is a hot pixel), "
+            "so its width is uncertain; use a more finely sampled PSF"
+        )
+
+
 def _filled(data: Any) -> tuple[np.ndarray, np.ndarray]:
     """Return a private copy of a PSF image with no holes, and where it had data."""
     mask = getattr(data, "mask", False)
     try:
         shape = tuple(n for n in np.shape(getattr(data, "array", data)) if n != 1)
-        if len(shape) == 2 and _MIN_SIDE <= min(shape) <= max(shape) <= MAX_PSF_SIDE:
-            array = np.array(getattr(data, "unmasked", data), float).reshape(shape)
-        else:
+        if len(shape) != 2 or min(shape) < _MIN_SIDE or max(shape) > MAX_PSF_SIDE:
             raise InputError(
                 f"a PSF image must be two-dimensional, with {_MIN_SIDE} to "
                 f"{MAX_PSF_SIDE} pixels a side; got shape {shape}"
             )
-    except InputError:
+        array = np.array(getattr(data, "unmasked", data), float).reshape(shape)
+    except InputError:  # which is a ValueError too
         raise
     except (TypeError, ValueError):
         raise InputError("a PSF image must be an array of numbers") from None
@@ -266,7 +283,7 @@ def _filled(data: Any) -> tuple[np.ndarray, np.ndarray]:
     if np.ndim(mask):
         valid &= ~np.asarray(mask, bool).reshape(shape)
     if not valid.all() and valid.any():
-        array = fill_peak(fill_holes(array, valid, 4), valid)
+        array = fill_peak(fill_holes(array, valid, _FILL_CELL), valid)
     if not valid.any() or not array.max() > 0:
         raise InputError("the PSF has no positive flux; check the image and its sign")
     return array, valid

@@ -70,8 +70,7 @@ class Placed:
 
     def _with_shape(self, shape: Shape, label: str) -> PSFModel:
         model = model_of_shape(shape, label, self.origin)
-        model._files, model._accuracy = self.files, self.accuracy
-        return model
+        return described(model, files=self.files, accuracy=self.accuracy)
 
     @cached_property
     def own_shape(self) -> Shape:
@@ -119,7 +118,9 @@ class Placed:
         """The solid angle when the peak is 1, in square arcseconds."""
         if self.beam:
             return np.pi * self.beam.major * self.beam.minor / (4 * np.log(2))
-        return 1 / float(self.profile.value(self.fwhm * np.linspace(0, 0.5, 20)).max())
+        # The peak of a defocused PSF is not at its centre.
+        core = self.profile.value(self.fwhm * np.linspace(0, 0.5, 20))
+        return 1 / float(core.max())
 
     @cached_property
     def label(self) -> str:
@@ -129,6 +130,11 @@ class Placed:
     def spec(self) -> str | None:
         """A name from which `get_psf` makes the model again."""
         return self.model._spec
+
+    @property
+    def frame(self) -> Frame:
+        """What the model's own axes are fixed to."""
+        return self.model._frame
 
     @property
     def origin(self) -> str:
@@ -153,6 +159,7 @@ def same_shape(first: Shape, second: Shape) -> bool:
     """Tell whether two shapes differ by less than any kernel could correct."""
     if not same_profile(first.circular, second.circular):
         return False
+    # Half of the plane is enough, since the other half is its complex conjugate.
     kx, ky = np.mgrid[-1:1:41j, 0:1:21j] * 2 * np.pi / first.circular.fwhm
     difference = first.spectrum(kx, ky) - second.spectrum(kx, ky)
     return bool(np.abs(difference).max() < SAME_PSF)

@@ -11,10 +11,24 @@ import numpy as np
 
 from .. import _checks
 from .._errors import InputError, about
-from ..numerics.profiles import Function, Shape, Tabulated, half_width
+from ..numerics.profiles import PROBE_RADII, Function, Shape, Tabulated, half_width
+from ..numerics.stamps import EDGE
 from ..storage.names import PathLike, absolute
 from .base import FixedPSF, check_extent, warn_if_cut
 from .profile_files import read_profile
+
+# Intensities are interpolated as logarithms above this share of the peak, and linearly
+# below it, where they may be zero.
+_LINEAR_BELOW = 1e-6
+# A growth curve must end at this share of its maximum, or above.
+_LOWEST_END = 0.9
+# The total flux is taken to be this many times the last enclosed, so that the
+# logarithm of the flux outside stays finite.
+_TOTAL = 1.001
+# Between close rows a growth curve's rise is mostly rounding. So this many are kept,
+_ROWS_KEPT = 3
+# in each step as long as the radius that holds this share of the flux.
+_CORE_SHARE = 0.25
 
 
 class ProfileModel(FixedPSF):
@@ -60,8 +74,8 @@ class ProfileModel(FixedPSF):
         if (intensity is None) == (enclosed is None):
             raise InputError("give either intensity or enclosed, not both or neither")
         r, values = _sorted(radius, intensity if enclosed is None else enclosed)
-        function = (_intensity if enclosed is None else _slope)(r, values)
-        probe = r[-1] * np.geomspace(1e-7, 1, 4000)
+        function = (_from_profile if enclosed is None else _from_growth)(r, values)
+        probe = r[-1] * PROBE_RADII
         half = half_width(probe, function(probe))
         if half >= r[-1] or half < r[r > 0][0] / 2:
             raise InputError(
@@ -71,7 +85,7 @@ class ProfileModel(FixedPSF):
         check_extent(r[-1], 2 * half)
         profile = Tabulated.from_values(function, r[-1])
         super().__init__(profile, **kwargs)
-        edge_flux = 1 - float(profile.enclosed(0.8 * r[-1]))
+        edge_flux = 1 - float(profile.enclosed(EDGE * r[-1]))
         warn_if_cut(edge_flux, self.name or "PSF table")
 
     @classmethod
@@ -158,15 +172,14 @@ def _sorted(radius: u.Quantity, values: Any) -> tuple[np.ndarray, np.ndarray]:
     return r, np.maximum(values / values.max(), 0)
 
 
-# Both interpolate a quantity that is linear in r squared for a Gaussian.
-
-
-def _intensity(r: np.ndarray, values: np.ndarray) -> Function:
+def _from_profile(r: np.ndarray, values: np.ndarray) -> Function:
+    """Interpolate the logarithm against r squared, which is exact for a Gaussian."""
     from scipy.interpolate import PchipInterpolator
 
-    floor, squares = 1e-6, r**2
-    level = np.arcsinh(values / floor)
+    squares = r**2
+    level = np.arcsinh(values / _LINEAR_BELOW)
     if r[0] > 0:
+        # The first two rows are continued to the centre, short of overflow.
         slope = (level[1] - level[0]) / (squares[1] - squares[0])
         level = np.append(np.clip(level[0] - slope * squares[0], 0, 50), level)
         squares = np.append(0, squares)
@@ -174,18 +187,23 @@ def _intensity(r: np.ndarray, values: np.ndarray) -> Function:
     return lambda radius: np.maximum(np.sinh(spline(radius**2)), 0)
 
 
-def _slope(r: np.ndarray, enclosed: np.ndarray) -> Function:
+def _from_growth(r: np.ndarray, enclosed: np.ndarray) -> Function:
+    """
+    Return the intensity, as the slope of a growth curve.
+
+    The logarithm of the flux outside is interpolated against r squared, which is
+    exact for a Gaussian.
+    """
     from scipy.interpolate import PchipInterpolator
 
-    if enclosed[-1] < 0.9:
+    if enclosed[-1] < _LOWEST_END:
         raise InputError(
             "the growth curve falls well below its maximum; check the sky "
             "subtraction, or give it as a profile"
         )
     rising = np.maximum.accumulate(enclosed[r > 0])
-    r, depth = r[r > 0], -np.log1p(-rising / 1.001)
-    # Between close rows the rise is mostly rounding, so some are passed over.
-    cells = np.floor(3 * r / np.interp(0.25, rising, r))
+    r, depth = r[r > 0], -np.log1p(-rising / _TOTAL)
+    cells = np.floor(_ROWS_KEPT * r / np.interp(_CORE_SHARE, rising, r))
     kept = np.diff(cells, prepend=0) > 0
     kept[-1] = True
     spline = PchipInterpolator(np.append(0, r[kept] ** 2), np.append(0, depth[kept]))

@@ -12,12 +12,18 @@ from .._errors import InputError
 from ..storage.names import PathLike
 from ..storage.text import Row, read_text, splittings
 
+# Words in a heading that mark its column: as the radius,
 _RADIUS = r"(?<![a-z])(r|rad|radius|radii|theta|θ|offset|angle|distance)(?![a-z])"
+# as an error or a count, which is not the PSF,
 _ERROR = r"err|sig(ma)?\b|unc|std|rms|npix|^(index|id|n|#|)$"
+# as something that would have to be converted,
+_NOT_LINEAR = r"diam|(?<![a-z])(mag(nitude)?s?|mu|μ|log(10)?|ln|db)(?![a-z])"
+# or as a growth curve.
+_GROWTH = r"enclos|encirc|growth|cumul|(?<![a-z])(eef?|cog)(?![a-z])"
 # Full-width characters, and the typographic minus.
 _PLAIN = {0xFF00 + i: 0x20 + i for i in range(1, 0x5F)} | {ord("−"): ord("-")}
-_NOT_LINEAR = r"diam|(?<![a-z])(mag(nitude)?s?|mu|μ|log(10)?|ln|db)(?![a-z])"
-_GROWTH = r"enclos|encirc|growth|cumul|(?<![a-z])(eef?|cog)(?![a-z])"
+# A line with a digit, and then a comment.
+_COMMENTED = r"(?m)^([^#\n]*\d[^#\n]*?)\s+#.*$"
 
 
 def read_profile(
@@ -29,35 +35,28 @@ def read_profile(
     """Return the radii in arcseconds, the values, and which kind they are."""
     # Only numbers and unit names matter, so a wrong code page cannot mislead.
     text = read_text(path, fallback=lambda raw: "cp1252").translate(_PLAIN)
-    text = re.sub(r"(?m)^([^#\n]*\d[^#\n]*?)\s+#.*$", r"\1", text)
+    text = re.sub(_COMMENTED, r"\1", text)
     rows = max(splittings(text), key=lambda rows: len(_data(rows)), default=[])
     if not (data := _data(rows)):
         raise InputError(
             "it is neither FITS nor a table with two columns of numbers; give the "
             "radius and the value on each line"
         )
-    (start, model), numeric = data[0], _numeric(data[0])
-    titles, lines = [row for row in rows if row[0] < start], dict(data)
+    start, first_cells = data[0]
+    titles = [(number, cells) for number, cells in rows if number < start]
     # A damaged first row must not pass for a title.
-    suspects = [row for row in titles[-1:] if len(row[1]) <= len(model)]
-    for number, cells in suspects + rows[len(titles) :]:
-        inside = start <= number <= data[-1][0] or any(map(_is_number, cells))
-        if inside and number not in lines and not cells[0].startswith("#"):
-            raise InputError(
-                f"line {number} ({' | '.join(cells)[:60]}) does not have the numbers "
-                f"that line {start} has; complete it, or begin it with #"
-            )
-    headings = _headings(titles, len(model))
-    first, second = _columns(headings, numeric, columns)
+    suspects = [row for row in titles[-1:] if len(row[1]) <= len(first_cells)]
+    _check_none_damaged(suspects + rows[len(titles) :], data)
+    headings = _headings(titles, len(first_cells))
+    first, second = _columns(headings, _numeric(data[0]), columns)
     for heading in (headings[first], headings[second]):
         if re.search(_NOT_LINEAR, heading.lower()):
             raise InputError(
                 f"the column {heading!r} is not a plain radius or a linear intensity; "
                 "convert it"
             )
-    radius, values = _numbers(
-        [(n, [cells[first], cells[second]]) for n, cells in data]
-    ).T
+    pairs = [(number, [cells[first], cells[second]]) for number, cells in data]
+    radius, values = _numbers(pairs).T
 
     if pixel_scale is not None:
         scale = _checks.width(pixel_scale, "pixel_scale")
@@ -69,6 +68,19 @@ def read_profile(
             "give pixel_scale= (on the command line, FILE@1arcsec)"
         )
     return radius * scale, values, kind or _kind(radius, values, headings[second])
+
+
+def _check_none_damaged(rows: list[Row], data: list[Row]) -> None:
+    """Refuse a row that is among the data or has a number, but is not like them."""
+    start, end = data[0][0], data[-1][0]
+    lines = {number for number, _ in data}
+    for number, cells in rows:
+        should_be_data = start <= number <= end or any(map(_is_number, cells))
+        if should_be_data and number not in lines and not cells[0].startswith("#"):
+            raise InputError(
+                f"line {number} ({' | '.join(cells)[:60]}) does not have the numbers "
+                f"that line {start} has; complete it, or begin it with #"
+            )
 
 
 def _is_number(cell: str) -> bool:
@@ -106,6 +118,7 @@ def _headings(titles: list[Row], count: int) -> list[str]:
 def _columns(
     headings: list[str], indices: tuple[int, ...], columns: Sequence[int | str] | None
 ) -> tuple[int, int]:
+    """Return the columns of radius and value, among the numeric ``indices``."""
     if columns is not None:
         found = [headings.index(c) if c in headings else c for c in columns]
         if len(found) != 2 or any(c not in indices for c in found):
@@ -156,6 +169,7 @@ def _numbers(data: list[Row]) -> np.ndarray:
 
 
 def _radius_unit(heading: str, text: str) -> float | None:
+    """Return the arcseconds in one unit of the radius, if the file says."""
     # "rad" alone is short for radius.
     heading = re.sub(r"(?i)^rad\b|^rad_", "", heading)
     if re.search(r"(?i)pix|px", heading):
@@ -172,6 +186,7 @@ def _radius_unit(heading: str, text: str) -> float | None:
 
 
 def _kind(radius: np.ndarray, values: np.ndarray, heading: str) -> str:
+    """Tell a growth curve, which ends near its maximum, from a falling profile."""
     inner, outer = values[radius.argmin()], values[radius.argmax()]
     if outer > inner and outer >= 0.9 * values.max():
         return "growth"

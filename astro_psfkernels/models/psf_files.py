@@ -29,9 +29,12 @@ Scales = tuple[float, float]
 # These are in arcseconds, and CD and CDELT in degrees, unless the header says not.
 _SCALE_KEYS = ("PIXELSCL", "PIXSCALE", "PIXSCL", "SECPIX", "SECPIX1", "PIXSCAL1")
 # Some writers break those conventions without saying so. A value that would then be
-# as believable is not used: a PIXSCALE under this many arcseconds, or a step over
-# this many arcseconds on an axis that is not marked as celestial.
-_DOUBTFUL_PIXSCALE, _DOUBTFUL_STEP = 3e-3, 7.2
+# as believable is not used: a PIXSCALE under this many arcseconds,
+_DOUBTFUL_PIXSCALE = 3e-3
+# or a step over this many arcseconds, on an axis that is not marked as celestial.
+_DOUBTFUL_STEP = 7.2
+# Keywords that state the same scale agree to this share.
+_SAME_SCALE = 0.01
 # STScI's grids of ePSFs hold this in the rows that lie along the edge of a chip.
 EDGE_MARK = -0.1
 _ASK = "give pixel_scale= (on the command line, FILE@0.5arcsec)"
@@ -43,7 +46,7 @@ def header_scales(header: fits.Header) -> Scales | None:
     stated |= {key: _keyword_scales(header, key) for key in _SCALE_KEYS}
     found = {key: scales for key, scales in stated.items() if scales}
     scales = list(found.values())
-    if any(not np.allclose(other, scales[0], rtol=0.01, atol=0) for other in scales):
+    if not all(np.allclose(s, scales[0], rtol=_SAME_SCALE, atol=0) for s in scales):
         each = ", ".join(f"{key} {x:.4g} arcsec" for key, (x, _) in found.items())
         raise InputError(f"its pixel scales disagree ({each}); {_ASK}")
     return scales[0] if scales else None
