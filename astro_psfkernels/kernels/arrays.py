@@ -1,9 +1,9 @@
 """Kernel arrays: sizing, trimming and centring them."""
 
 import math
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._errors import InputError, warn
 from .._limits import KEPT_FRACTION, MAX_KERNEL_SIDE, MAX_PLANAR_SIDE
@@ -17,9 +17,10 @@ RINGING = 32
 COARSE_FILLING = 0.5
 # Coarse pixels are worth their while from this many of the image's.
 _SMALLEST_STEP = 4
-# The shift, in pixels, that is worth a warning; and the one that shows which of the
-# middle pixels an even kernel is centred on.
-_MAX_SHIFT, _ON_A_PIXEL = 0.4, 0.25
+# A kernel that would shift an image by this many pixels is worth a warning.
+_MAX_SHIFT = 0.4
+# An even kernel is centred on one of its middle pixels if within this many of it.
+_ON_A_PIXEL = 0.25
 
 
 def coarse_step(band: float, matrix: np.ndarray) -> int:
@@ -69,10 +70,11 @@ def resampled(spectrum: Spectrum, reach: float, matrix: np.ndarray) -> np.ndarra
     """Return a kernel that was trimmed already, on other pixels."""
     array = render(spectrum, grid_side(reach, matrix, MAX_KERNEL_SIDE), matrix)
     radius = math.ceil(reach / shortest_side(matrix))
+    # Whichever is larger: its old reach, or what it needs on these pixels.
     return max(crop(array, radius), trim(array), key=len)
 
 
-def centred_square(given: Any) -> np.ndarray:
+def centred_square(given: ArrayLike) -> np.ndarray:
     """Return a user's kernel as an odd square that sums to one."""
     array = np.array(getattr(given, "array", given), float)
     if array.ndim != 2:

@@ -18,13 +18,16 @@ from ..numerics.shapes import (
     wavenumbers,
 )
 
-# A transform below this is zero, and aliases below this do not show in D.
-_ZERO, _VISIBLE_ALIAS = 1e-6, 3e-4
+# A transform below this is zero.
+_ZERO = 1e-6
+# Aliases below this do not show in D.
+_VISIBLE_ALIAS = 3e-4
 # Aliases are followed this many times the sampling frequency.
 _MAX_FOLDS = 2
 # The pixels each way on which a star's wings are followed. What lies beyond folds
 # back into the grid, and so still counts.
 _WING_PIXELS = 500
+# A Gaussian star is drawn to this many sigmas.
 _GAUSSIAN_SIGMAS = 5
 
 
@@ -40,7 +43,9 @@ def star_on_pixels(
     if shape.is_circular:
         k = np.linspace(0, band, 400)
         band = k[np.abs(shape.circular.transform(k)) > _ZERO].max() + k[1]
-    folds = min(math.ceil((band * pixel / np.pi - 1.001) / 2), _MAX_FOLDS)
+    # A band that ends at the Nyquist frequency, but for rounding, has no aliases.
+    past_nyquist = band * pixel / np.pi - 1.001
+    folds = min(math.ceil(past_nyquist / 2), _MAX_FOLDS)
     shifts = 2 * np.pi * np.arange(-folds, folds + 1)
     # The corners of a sampled PSF's spectrum lie outside the circle of its band.
     limit = band * pixel * (1 if shape.is_circular else math.sqrt(2))
@@ -138,7 +143,7 @@ def aliasing_error(
         star = np.sum(
             [source.spectrum(kx[kept] + x, ky[kept] + y) for x, y in aliases], 0
         )
-        transfer[kept] *= star / star[0]
+        transfer[kept] *= star / star[0]  # the first is at k = 0
         return target.spectrum(kx, ky) - transfer
 
     return distance(residual, max(source.extent, target.extent, reach), band)

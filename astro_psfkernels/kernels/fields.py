@@ -20,12 +20,15 @@ from ..numerics.varying import VaryingStencil
 from .recipe import Options, Recipe
 from .solution import Solution
 
-# The error between nodes is found on a stamp of this side, with so many samples to the
-# target's FWHM.
-_STAMP, _SAMPLES = 48, 4
-# A default target is this many times the widest PSF, and more by this many times the
-# largest asymmetry, which is about what the major axis exceeds the mean by.
-_ROOM, _STRETCH = 1.1, 1.2
+# The error between nodes is found on a stamp of this side,
+_STAMP = 48
+# with this many samples across the target's FWHM.
+_SAMPLES = 4
+# A default target is this many times the widest PSF.
+_ROOM = 1.1
+# It is wider again by this many times the largest asymmetry, which is about what the
+# major axis exceeds the mean by.
+_STRETCH = 1.2
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,12 +5,16 @@ from typing import NamedTuple
 import numpy as np
 
 from ..numerics.hankel import taper
-from ..numerics.profiles import Profile
+from ..numerics.profiles import CutoffCause, Profile
 
-# The paper's constants: where each filter starts to fall, as a share of where it
-# ends; where phi ends, in units of 2 pi / FWHM; and how steeply it falls.
-_F_A_START, _PHI_START = 0.7, 0.9
-_PHI_END, _PHI_STEEPNESS = 4, 1.8249
+# These four are the paper's. f_A starts to fall at this share of k_H.
+_F_A_START = 0.7
+# phi starts to fall at this share of where it ends,
+_PHI_START = 0.9
+# which is at this many times 2 pi / FWHM.
+_PHI_END = 4
+# The factor in phi's exponent.
+_PHI_STEEPNESS = 1.8249
 
 
 def f_A(k: np.ndarray, k_H: float) -> np.ndarray:
@@ -31,7 +35,7 @@ def phi(k: np.ndarray, profile: Profile) -> np.ndarray:
 
 class Cutoff(NamedTuple):
     k_H: float
-    cause: str | None  # "noise" or "sampling", if the level did not set it
+    cause: CutoffCause | None  # None if the level set it
 
 
 def cutoff(source: Profile, level: float) -> Cutoff:

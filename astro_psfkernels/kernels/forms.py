@@ -112,10 +112,8 @@ class RadialForm(Form):
         return self.kernel.transform
 
     def error(self, source: Shape, target: Shape) -> float:
-        band, reach = (
-            self.kernel.transform.last_above(_NEGLIGIBLE),
-            self.kernel.values.end,
-        )
+        band = self.kernel.transform.last_above(_NEGLIGIBLE)
+        reach = self.kernel.values.end
         if not (source.is_circular and target.is_circular):
             return errors.smooth_error(self.spectrum, band, source, target)
         return max(
@@ -234,7 +232,8 @@ class SpectrumForm(Form):
 
     def error(self, source: Shape, target: Shape) -> float:
         pixel = longest_side(self.coarse.matrix)
-        band, reach = arrays.COARSE_FILLING * np.pi / pixel, self.coarse.radius * pixel
+        band = arrays.COARSE_FILLING * np.pi / pixel
+        reach = self.coarse.radius * pixel
         return max(
             errors.smooth_error(self.spectrum, band, source, target),
             errors.aliasing_error(

@@ -21,10 +21,14 @@ from .solution import Origin, Solution
 _TOLERANCE = 5e-4
 # The L1 norm of a smooth residual is under this many times its transform's peak.
 _L1_PER_PEAK = 3
-# The transforms are compared at so many wavenumbers, to this many cycles per FWHM.
-_WAVENUMBERS, _CYCLES = 48, 2.0
+# The transforms are compared at this many wavenumbers,
+_WAVENUMBERS = 48
+# up to this many cycles across the target's FWHM.
+_CYCLES = 2.0
 # With fewer PSFs between two built ones than this, building is as quick.
-_FEWEST, _MANY = 3, 50
+_FEWEST = 3
+# Between Gaussians the kernel is exact, which only more planes than this give up.
+_MANY = 50
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,7 +97,6 @@ def solve_together(
     recipes: Sequence[Recipe], build: Callable[[Recipe], Solution]
 ) -> list[Solution]:
     """Return the kernel of each recipe. They differ only in their sources."""
-    # Between Gaussians the kernel is exact, which only many planes would give up.
     mixable = [
         number
         for number, recipe in enumerate(recipes)

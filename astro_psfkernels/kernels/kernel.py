@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import astropy.units as u
 import numpy as np
@@ -23,6 +23,12 @@ from ..storage.opening import open_fits
 from . import arrays, files
 from .forms import ArrayForm
 from .solution import Solution
+
+if TYPE_CHECKING:
+    from collections.abc import Sequence
+
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
 class MatchingKernel(Kernel2D):
@@ -252,7 +258,7 @@ class MatchingKernel(Kernel2D):
         kernel._solution = replace(solution, file=absolute(path))
         return kernel
 
-    def plot(self, axes: Any = None) -> Any:
+    def plot(self, axes: Sequence[Axes] | None = None) -> Figure:
         """
         Plot the kernel's performance, as in Figures 3 to 8 of the paper.
 

@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import re
 import shutil
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
-from typing import Any
 
 import astropy.units as u
 import numpy as np
@@ -23,10 +22,17 @@ from ..storage.saving import check_output
 from ..storage.text import write_csv
 from .kernel import public_kernel
 from .recipe import Recipe
-from .solution import solve
+from .solution import Solution, solve
 from .targets import pairs
 
+IndexRow = dict[str, str | float]
+
+# The FWHM, in arcseconds, of the paper's optical PSFs,
 _SEEING = (0.5, 1.0, 1.5, 2.0, 2.5)
+# and of its Gaussians.
+_GAUSSIANS = (6, 8, 10, 12, 15, 20, 23, 28, 40, 50, 64)
+# A target that is left to the default is at least this many pixels wide.
+_MIN_TARGET_PIXELS = 2
 # The archive's "HiRes" kernels have pixels of this many arcseconds.
 _HIGH_RESOLUTION = 0.25
 
@@ -36,7 +42,7 @@ def _paper_families() -> dict[str, list[str]]:
         "cameras": [
             n for n, c in cameras().items() if c.psf in ("reconstructed", "coadd")
         ],
-        "gauss": [f"Gauss {w}" for w in (6, 8, 10, 12, 15, 20, 23, 28, 40, 50, 64)],
+        "gauss": [f"Gauss {w}" for w in _GAUSSIANS],
         "bigauss": [f"BiGauss {w}" for w in _SEEING],
         "moffat": [f"Moffat {w}" for w in _SEEING],
     }
@@ -76,7 +82,7 @@ def _archive_name(psf: Placed) -> str:
         return camera.archive or camera.name.replace(" ", "_")
     if found := re.fullmatch(r"(Gauss|BiGauss|Moffat) ([\d.]+)", psf.label):
         whole, _, fraction = found[2].partition(".")
-        family = found[1].replace("Moffat", "Moffet")
+        family = found[1].replace("Moffat", "Moffet")  # as the archive spells it
         return f"{family}_{whole:0>2}.{fraction or 0}"
     stem = re.sub(r"\.(fits?|csv|txt|dat)(\.\w+)?$", "", psf.label)
     return re.sub(r"[^\w.]+|\.\.+", "_", stem, flags=re.ASCII).strip("._")[:80] or "PSF"
@@ -89,7 +95,7 @@ def write_library(
     targets: Sequence[str] | None,
     overwrite: bool,
     report: Callable[[str], None],
-) -> list[dict[str, Any]]:
+) -> list[IndexRow]:
     """
     Write the kernels and ``index.csv``, and return the index's rows.
 
@@ -100,23 +106,13 @@ def write_library(
     by_rule = not (sources and targets)
     starts = _expanded(sources or list(_paper_families()), "sources")
     ends = _expanded(targets or ["cameras", "gauss"], "targets")
-    recipes: dict[str, Recipe] = {}
-    for recipe in pairs(starts, ends, by_rule):
-        if by_rule and recipe.target.fwhm < 2 * pixel:
-            continue
-        name = _file_name(recipe, pixel)
-        first = recipes.setdefault(name, recipe)
-        if _identity(first) != _identity(recipe):
-            raise InputError(f"two pairs would both be named {name}; rename a PSF file")
-    if not recipes:
-        raise InputError(
-            "no target is wide enough for these sources and pixels; name one"
-        )
+    recipes = _named_recipes(pairs(starts, ends, by_rule), pixel, by_rule)
 
     folder = Path(folder).expanduser()
     inputs = [path for psf in starts + ends for path in Placed(psf).files]
-    for name in (*recipes, "index.csv") if folder.exists() else ():
-        check_output(folder / name, overwrite, inputs)
+    if folder.exists():
+        for name in (*recipes, "index.csv"):
+            check_output(folder / name, overwrite, inputs)
     report(f"Building {len(recipes)} kernels")
     kernels = {
         name: solve(recipe, pixel * np.eye(2), MAX_KERNEL_SIDE)
@@ -128,6 +124,40 @@ def write_library(
             f"{MAX_W_MINUS}); see the safety column of index.csv before using one"
         )
     size = sum(8 * kernel.form.side**2 for kernel in kernels.values())
+    _check_space(folder, size)
+    folder.mkdir(parents=True, exist_ok=True)
+    report(f"Writing {size / 1e6:,.0f} MB")
+    rows = []
+    for name in recipes:
+        kernel = kernels.pop(name)
+        public_kernel(kernel).write(folder / name, overwrite=overwrite)
+        rows.append(_index_row(name, kernel, pixel))
+        report(f"[{len(rows)}/{len(recipes)}] {name}")
+    write_csv(folder / "index.csv", rows, overwrite)
+    return rows
+
+
+def _named_recipes(
+    recipes: Iterable[Recipe], pixel: float, by_rule: bool
+) -> dict[str, Recipe]:
+    """Return the recipes to build, by the names of their files."""
+    named: dict[str, Recipe] = {}
+    for recipe in recipes:
+        if by_rule and recipe.target.fwhm < _MIN_TARGET_PIXELS * pixel:
+            continue
+        name = _file_name(recipe, pixel)
+        first = named.setdefault(name, recipe)
+        if _identity(first) != _identity(recipe):
+            raise InputError(f"two pairs would both be named {name}; rename a PSF file")
+    if not named:
+        raise InputError(
+            "no target is wide enough for these sources and pixels; name one"
+        )
+    return named
+
+
+def _check_space(folder: Path, size: int) -> None:
+    """Refuse to write more bytes than are free where a folder is, or will be."""
     existing = next(
         path for path in (folder, *folder.absolute().parents) if path.exists()
     )
@@ -136,27 +166,19 @@ def write_library(
             f"{folder}: the kernels need {size / 1e9:.1f} GB, more than is free; "
             "choose coarser pixels, or fewer with --source and --target"
         )
-    folder.mkdir(parents=True, exist_ok=True)
-    report(f"Writing {size / 1e6:,.0f} MB")
-    rows = []
-    for name in recipes:
-        kernel = kernels.pop(name)
-        public_kernel(kernel).write(folder / name, overwrite=overwrite)
-        rows.append(
-            {
-                "file": name,
-                "source": kernel.source_name,
-                "target": kernel.target_name,
-                "D": round(kernel.D, 4),
-                "W_minus": round(kernel.W_minus, 3),
-                "safety": kernel.safety,
-                "pixel_arcsec": pixel,
-                "side": kernel.form.side,
-            }
-        )
-        report(f"[{len(rows)}/{len(recipes)}] {name}")
-    write_csv(folder / "index.csv", rows, overwrite)
-    return rows
+
+
+def _index_row(name: str, kernel: Solution, pixel: float) -> IndexRow:
+    return {
+        "file": name,
+        "source": kernel.source_name,
+        "target": kernel.target_name,
+        "D": round(kernel.D, 4),
+        "W_minus": round(kernel.W_minus, 3),
+        "safety": kernel.safety,
+        "pixel_arcsec": pixel,
+        "side": kernel.form.side,
+    }
 
 
 def _identity(recipe: Recipe) -> list[tuple[str, tuple[str, ...]]]:

@@ -43,7 +43,7 @@ METHODS = {
     method.name: method
     for method in (
         Method("aniano", aniano),
-        Method("optimal", optimal, circular_only=True),
+        Method("optimal", optimal, circular_only=True, seeks_cap=True),
         Method("wiener", wiener),
     )
 }

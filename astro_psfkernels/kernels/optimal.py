@@ -1,7 +1,6 @@
 """The circular kernel of least D under a cap on W-, as a linear programme."""
 
 import math
-from functools import partial
 
 import numpy as np
 from scipy import optimize, sparse
@@ -15,17 +14,36 @@ from .forms import Form, radial_form
 from .radial import RadialKernel, trimmed
 from .recipe import Recipe
 
-# Ring spacing at the centre, in half-periods of the finest detail to be matched, and
-# the number of rings after which the spacing grows with radius. Wide outer rings
-# cannot follow the noise in a measured PSF's wings.
-_SPACING, _CORE_RINGS = 0.6, 20
+# Ring spacing at the centre, in half-periods of the finest detail to be matched.
+_SPACING = 0.6
+# After this many rings the spacing grows with radius. Wide outer rings cannot follow
+# the noise in a measured PSF's wings.
+_CORE_RINGS = 20
+# The rings reach at least this many of the central spacings, however compact the PSFs.
+_MIN_REACH = 40
+# A ring's transform has ended at this many radians over its spacing.
+_RING_BAND = 7
+# D is summed over this many annuli for each ring,
+_ERROR_ANNULI = 4
+# and W- over this many.
+_KERNEL_ANNULI = 8
+# A flux under this is dropped, to keep the programme sparse.
+_NO_FLUX = 1e-9
 # The gain in D that a unit of W- must buy, so that none is spent on noise.
 _PRICE = 0.003
 # A kernel with this D leaves nothing to gain.
 _GOOD_ENOUGH = 1e-4
 # Rings finer than the pixels ring on them. If that breaks the cap, they are widened
-# to these numbers of pixels in turn, until a kernel spends this share of the cap.
-_RING_WIDTHS, _CAP_SPENT = (0, 1, 1.5, 2.5), 0.9
+# to these numbers of pixels in turn,
+_RING_WIDTHS = (0, 1, 1.5, 2.5)
+# until a kernel spends this share of the cap.
+_CAP_SPENT = 0.9
+# The trim and the pixels move W- a little from the programme's figure. So this share of
+# the cap is asked for at first,
+_FIRST_ASKED = 0.995
+# and then less, by this many times the excess for each attempt that has failed,
+_BACK_OFF = 1.2
+# in at most this many attempts.
 _ATTEMPTS = 4
 
 
@@ -58,8 +76,7 @@ def _within_cap(
     programme: "LeastError", cap: float, matrix: np.ndarray
 ) -> tuple[Form | None, float]:
     """Return a kernel that keeps to the cap on these pixels, and the cap asked for."""
-    # The trim and the pixels move W- a little from the programme's figure.
-    asked = 0.995 * cap
+    asked = _FIRST_ASKED * cap
     for attempt in range(1, _ATTEMPTS + 1):
         if (kernel := programme.solve(asked)) is None:
             break
@@ -68,7 +85,7 @@ def _within_cap(
             return form, asked
         if asked == 0:
             break
-        asked = max(asked - 1.2 * attempt * excess, 0)
+        asked = max(asked - _BACK_OFF * attempt * excess, 0)
     return None, asked
 
 
@@ -80,8 +97,8 @@ class LeastError:
     ) -> None:
         detail = min(k_H, target.cutoff(CUTOFF_LEVEL)[0])
         spacing = max(_SPACING * np.pi / detail, finest)
-        reach = max(source.extent, target.extent, 40 * spacing)
-        self._k_max = 7 / spacing
+        reach = max(source.extent, target.extent, _MIN_REACH * spacing)
+        self._k_max = _RING_BAND / spacing
         self._grid = grid = Grid(reach + source.extent, self._k_max)
 
         def ring_number(r: np.ndarray | float) -> np.ndarray:
@@ -89,6 +106,7 @@ class LeastError:
 
         position = ring_number(grid.r)
         centres = np.arange(math.floor(ring_number(reach)) - 2)[:, None]
+        # Each is a Gaussian in the ring number, mirrored so as to be smooth at r = 0.
         rings = sum(np.exp(-((position + s * centres) ** 2)) for s in (-1, 1))
         self._rings = rings = rings / (rings @ grid.area)[:, None]
         matched = grid.inverse(grid.forward(rings) * source.transform(grid.k))
@@ -96,41 +114,53 @@ class LeastError:
         def annuli(values: np.ndarray, per_ring: int) -> np.ndarray:
             _, starts = np.unique((position * per_ring).astype(int), return_index=True)
             flux = np.add.reduceat(values * grid.area, starts, axis=-1).T
-            return np.where(np.abs(flux) > 1e-9, flux, 0)
+            return np.where(np.abs(flux) > _NO_FLUX, flux, 0)
 
-        self._matched = sparse.csr_array(annuli(matched, 4))
-        self._target = annuli(target.value(grid.r), 4)
-        self._kernel = sparse.csr_array(annuli(rings, 8))
+        self._matched = sparse.csr_array(annuli(matched, _ERROR_ANNULI))
+        self._target = annuli(target.value(grid.r), _ERROR_ANNULI)
+        self._kernel = sparse.csr_array(annuli(rings, _KERNEL_ANNULI))
 
     def solve(self, cap: float) -> RadialKernel | None:
         """Return the best kernel whose W-, summed over annuli, is at most ``cap``."""
-        (errors, count), negatives = self._matched.shape, self._kernel.shape[0]
-        # After the rings come the excess, the deficit and the negative kernel flux.
-        sizes = [count, errors, errors, negatives]
-        zeros, eye = sparse.csr_array, sparse.eye_array
+        errors, count = self._matched.shape
+        negatives = self._kernel.shape[0]
+        array, eye = sparse.csr_array, sparse.eye_array
 
-        def row(*values: float) -> np.ndarray:
-            return np.repeat(values, sizes)
+        def row(
+            rings: float = 0, residual: float = 0, negative: float = 0
+        ) -> np.ndarray:
+            """
+            Return a value for each unknown.
 
-        residuals = [
-            self._matched,
-            -eye(errors),
-            eye(errors),
-            zeros((errors, negatives)),
-        ]
-        floors = [-self._kernel, zeros((negatives, 2 * errors)), -eye(negatives)]
-        solve = partial(
-            optimize.linprog,
-            row(0, 1, 1, _PRICE),
-            A_eq=sparse.vstack([sparse.hstack(residuals), zeros([row(1, 0, 0, 0)])]),
-            b_eq=np.append(self._target, 1),
-            A_ub=sparse.vstack([sparse.hstack(floors), zeros([row(0, 0, 0, 1)])]),
-            b_ub=np.append(np.zeros(negatives), cap),
-            bounds=np.c_[row(-np.inf if cap else 0, 0, 0, 0), row(*[np.inf] * 4)],
+            They are the rings' fluxes; the matched star's excess, and then its deficit,
+            in each annulus; and the kernel's negative flux in each of its own.
+            """
+            return np.repeat(
+                [rings, residual, negative], [count, 2 * errors, negatives]
+            )
+
+        # The matched star, less its excess and plus its deficit, is the target.
+        match = sparse.hstack(
+            [self._matched, -eye(errors), eye(errors), array((errors, negatives))]
         )
+        # In each annulus, the negative flux is at least minus the kernel's.
+        floors = sparse.hstack(
+            [-self._kernel, array((negatives, 2 * errors)), -eye(negatives)]
+        )
+        total_flux, total_negative = array([row(rings=1)]), array([row(negative=1)])
+        lower = row(rings=-np.inf if cap else 0)
+        programme = {
+            "c": row(residual=1, negative=_PRICE),
+            "A_eq": sparse.vstack([match, total_flux]),
+            "b_eq": np.append(self._target, 1),
+            "A_ub": sparse.vstack([floors, total_negative]),
+            "b_ub": np.append(np.zeros(negatives), cap),
+            "bounds": np.c_[lower, np.full(len(lower), np.inf)],
+        }
         # The simplex method is quicker, but now and then it stalls.
-        results = (solve(method=method) for method in ("highs", "highs-ipm"))
-        if (result := next((r for r in results if r.success), None)) is None:
-            return None
-        values = result.x[:count] @ self._rings
-        return trimmed(self._grid.over_r(values), self._k_max)
+        for method in ("highs", "highs-ipm"):
+            result = optimize.linprog(**programme, method=method)
+            if result.success:
+                values = result.x[:count] @ self._rings
+                return trimmed(self._grid.over_r(values), self._k_max)
+        return None

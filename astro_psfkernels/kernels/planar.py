@@ -15,13 +15,26 @@ from .forms import Form, sampled_form
 
 # The grid holds all but this much of each PSF, well beyond where kernels are trimmed.
 _FLUX_OFF_THE_GRID = 1e-4
+# A filtered kernel reaches this many times as far as the wider PSF, besides ringing.
+_ROOM = 1.2
+# A Wiener kernel reaches at least this many of the source's FWHM.
+_WIENER_REACH = 10
 # The periods of its cut-off for which a filter rings.
 _RINGING_PERIODS = 40
 # In any direction, the cut-off is within this many times the circular one.
 _MAX_CUTOFF_RATIO = 4
+# It is sought in this many directions,
 _DIRECTIONS = 36
+# at this many wavenumbers in each.
+_WAVENUMBERS = 600
 # A Gaussian of this variance, in pixels, has nothing left at the Nyquist frequency.
 _SAMPLED_VARIANCE = 2.8
+# A thinner one is drawn from its transform, to this many sigmas.
+_THIN_REACH = 5.5
+# Its slant fades out from this share of the Nyquist frequency.
+_SLANT_FADE = 0.8
+# It rings if more than this is left of its transform at that frequency.
+_RINGS_FROM = 1e-6
 
 
 def _extent(shape: Shape) -> float:
@@ -35,24 +48,34 @@ def gaussian_kernel(covariance: np.ndarray, matrix: np.ndarray) -> Form:
     thinnest = math.sqrt(max(np.linalg.eigvalsh(covariance)[0], 0))
     step = arrays.coarse_step(GAUSSIAN_REACH / thinnest, matrix) if thinnest else 1
     to_pixels = np.linalg.inv(step * matrix)
-    (xx, xy), (_, yy) = in_pixels = to_pixels @ covariance @ to_pixels.T
+    in_pixels = to_pixels @ covariance @ to_pixels.T
     least, most = np.linalg.eigvalsh(in_pixels)
-    if least > _SAMPLED_VARIANCE:
-        x = np.arange(-(radius := math.ceil(6 * math.sqrt(most))), radius + 1)
-        array = gaussian_spectrum(np.linalg.inv(in_pixels), x, x[:, None])
-        return sampled_form(array / array.sum(), matrix, step)
+    if least <= _SAMPLED_VARIANCE:
+        return sampled_form(_thin_gaussian(in_pixels, step), matrix, step)
+    radius = math.ceil(GAUSSIAN_REACH * math.sqrt(most))
+    x = np.arange(-radius, radius + 1)
+    # A Gaussian has the form of the transform of one with the inverse covariance.
+    array = gaussian_spectrum(np.linalg.inv(in_pixels), x, x[:, None])
+    return sampled_form(array / array.sum(), matrix, step)
+
+
+def _thin_gaussian(covariance: np.ndarray, step: int) -> np.ndarray:
+    """Return the array of a Gaussian, in pixels, that is too thin to be sampled."""
+    (xx, xy), (_, yy) = covariance
+
+    def faded(w: np.ndarray) -> np.ndarray:
+        # A thin, slanted kernel would otherwise jump at Nyquist, and ring.
+        return w * taper(np.abs(w), _SLANT_FADE * np.pi, np.pi)
 
     def spectrum(wx: np.ndarray, wy: np.ndarray) -> np.ndarray:
-        # A thin, slanted kernel would otherwise jump at Nyquist, and ring.
-        cross = math.prod(w * taper(np.abs(w), 0.8 * np.pi, np.pi) for w in (wx, wy))
+        cross = faded(wx) * faded(wy)
         return np.exp(-0.5 * (xx * wx**2 + 2 * xy * cross + yy * wy**2))
 
-    side = arrays.grid_side(5.5 * math.sqrt(xx + yy), np.eye(2))
+    side = arrays.grid_side(_THIN_REACH * math.sqrt(xx + yy), np.eye(2))
     at_nyquist = spectrum(np.array([np.pi, 0]), np.array([0, np.pi])).max()
-    rings = step == 1 and (at_nyquist > 1e-6 or xy != 0)
+    rings = step == 1 and (at_nyquist > _RINGS_FROM or xy != 0)
     radius = side // 2 - (0 if rings else arrays.RINGING)
-    array = arrays.crop(render(spectrum, side, np.eye(2)), radius)
-    return sampled_form(array, matrix, step)
+    return arrays.crop(render(spectrum, side, np.eye(2)), radius)
 
 
 def filtered_kernel(
@@ -76,7 +99,7 @@ def filtered_kernel(
     widest_cutoff = np.linalg.eigvalsh(ellipse)[0] ** -0.5
     step = arrays.coarse_step(min(widest_cutoff, k_beta(target.circular)), matrix)
     period = 2 * np.pi / min(k_H, k_beta(target.circular))
-    reach = 1.2 * max(_extent(source), _extent(target)) + _RINGING_PERIODS * period
+    reach = _ROOM * max(_extent(source), _extent(target)) + _RINGING_PERIODS * period
     array = render(spectrum, arrays.grid_side(reach, step * matrix), step * matrix)
     return sampled_form(arrays.trim(array, fade=step > 1), matrix, step)
 
@@ -86,7 +109,7 @@ def _cutoff_ellipse(source: Shape, k_H: float, level: float) -> np.ndarray:
     turns = np.arange(_DIRECTIONS) * np.pi / _DIRECTIONS
     cos, sin = np.cos(turns), np.sin(turns)
     k_max = min(source.band, source.circular.trusted, _MAX_CUTOFF_RATIO * k_H)
-    k = np.linspace(0, k_max, 600)
+    k = np.linspace(0, k_max, _WAVENUMBERS)
     # Noise may have stopped the circular cut-off above the level.
     level = max(level, float(source.circular.transform(k_H)))
     below = np.abs(source.spectrum(cos[:, None] * k, sin[:, None] * k)) <= level
@@ -107,7 +130,7 @@ def wiener_kernel(
     stars as arrays on every pixel.
     """
     step = arrays.coarse_step(target.band, matrix)
-    reach = max(_extent(source), _extent(target), 10 * source.circular.fwhm)
+    reach = max(_extent(source), _extent(target), _WIENER_REACH * source.circular.fwhm)
     side = arrays.grid_side(reach, step * matrix)
     wx, wy = 2 * np.pi * fft.rfftfreq(side, step), 2 * np.pi * fft.fftfreq(side, step)
     a, b = (star_on_pixels(shape, wx, wy, matrix) for shape in (source, target))

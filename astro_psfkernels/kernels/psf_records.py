@@ -23,9 +23,10 @@ from ..numerics.stamps import Stamp
 from ..storage.names import decode, encode
 from ..storage.opening import HDU
 
-# A shape that is not an image is stored on pixels that its band fills this far, and
-# on at most this many of them each way from its centre.
-_FILLING, _MAX_RADIUS = 0.85, 1500
+# A shape that is not an image is stored on pixels that its band fills this far,
+_FILLING = 0.85
+# and on at most this many of them each way from its centre.
+_MAX_RADIUS = 1500
 
 
 class Role(NamedTuple):
@@ -42,7 +43,8 @@ TARGET = Role("target", "PSFTGT", "TARGET_PSF")
 
 def name_psf(header: fits.Header, role: Role, psf: Placed | None, name: str) -> None:
     """Say in a header what a PSF is, where it comes from and how well it is known."""
-    for suffix in "ONEA":
+    # These are for its origin, its name for get_psf, its error and its accuracy.
+    for suffix in ("O", "N", "E", "A"):
         header.remove(role.key + suffix, ignore_missing=True)
     header[role.key] = encode(name)
     if psf is None:

@@ -7,12 +7,26 @@ import numpy as np
 
 from .._limits import KEPT_FRACTION
 from ..numerics.hankel import Grid, Table
-from ..numerics.profiles import Function, Gaussian, Profile
+from ..numerics.profiles import Gaussian, Profile
 from .filters import f_A, k_beta, phi
 
 # Past the radius that holds the kept fraction, a kernel fades out by this factor.
 # A sharp edge would put power at every frequency.
 FADE = 1.2
+# A kernel has no wings if all but this share of it
+_WHOLE = 1e-7
+# lies within this many times the radius that holds the kept fraction.
+_WINGLESS = 1.6
+# A fade takes at least this share of the kernel's radius.
+_SHORTEST_FADE = 0.1
+# It widens the transform by this many radians over its length.
+_FADE_BAND = 40
+# A kernel is computed this many times as far as the wider PSF reaches,
+_ROOM = 1.3
+# and further by the periods of the cut-off for which the filters ring.
+_RINGING_PERIODS = 100
+# A transform below this is zero.
+_NEGLIGIBLE = 1e-7
 
 
 @dataclass(frozen=True)
@@ -27,7 +41,7 @@ class RadialKernel:
     def error(self, source: Profile, target: Profile) -> float:
         """Return D."""
         reach = max(source.extent + self.values.end, target.extent)
-        grid = Grid(reach, min(self.transform.last_above(1e-7), source.band))
+        grid = Grid(reach, min(self.transform.last_above(_NEGLIGIBLE), source.band))
         matched = grid.inverse(source.transform(grid.k) * self.transform(grid.k))
         # Comparing ring fluxes holds even for a target far finer than the grid.
         edges = np.append(grid.r[:-1] * math.exp(grid.step / 2), reach)
@@ -47,13 +61,15 @@ def trimmed(values: Table, k_max: float) -> RadialKernel:
 
     start = holding(KEPT_FRACTION)
     end = min(FADE * start, values.end)
-    if holding(1 - 1e-7) < 1.6 * start:
+    if (whole := holding(1 - _WHOLE)) < _WINGLESS * start:
         # A kernel without wings costs little more to keep whole.
-        start, end = holding(1 - 1e-6), 1.05 * holding(1 - 1e-7)
-    start = min(start, 0.9 * end)
-    grid = Grid(end, k_max + 40 / (end - start))
+        start, end = holding(1 - 10 * _WHOLE), 1.05 * whole
+    start = min(start, (1 - _SHORTEST_FADE) * end)
+    grid = Grid(end, k_max + _FADE_BAND / (end - start))
     depth = np.clip((grid.r - start) / (end - start), 0, 1)
-    kernel = values(grid.r) * (1 - depth + np.sin(2 * np.pi * depth) / (2 * np.pi))
+    # This has neither slope nor curvature at its ends.
+    fade = 1 - depth + np.sin(2 * np.pi * depth) / (2 * np.pi)
+    kernel = values(grid.r) * fade
     kernel /= kernel @ grid.area
     return RadialKernel(
         grid.over_r(kernel),
@@ -63,26 +79,18 @@ def trimmed(values: Table, k_max: float) -> RadialKernel:
     )
 
 
-def from_transform(transfer: Function, reach: float, k_max: float) -> RadialKernel:
-    """Return the trimmed kernel with this transform."""
-    grid = Grid(reach, k_max)
-    return trimmed(grid.over_r(grid.inverse(transfer(grid.k))), k_max)
-
-
 def filtered_kernel(source: Profile, target: Profile, k_H: float) -> RadialKernel:
     """Return the paper's kernel."""
     k_max = min(k_H, k_beta(target), target.band)
-
-    def transfer(k: np.ndarray) -> np.ndarray:
-        return phi(k, target) * target.transform(k) * f_A(k, k_H) / source.transform(k)
-
-    # The filters ring for tens of periods beyond the PSFs' own wings.
-    reach = 1.3 * max(source.extent, target.extent) + 100 * 2 * np.pi / k_max
-    return from_transform(transfer, reach, k_max)
+    ringing = _RINGING_PERIODS * 2 * np.pi / k_max
+    grid = Grid(_ROOM * max(source.extent, target.extent) + ringing, k_max)
+    k = grid.k
+    transfer = phi(k, target) * target.transform(k) * f_A(k, k_H) / source.transform(k)
+    return trimmed(grid.over_r(grid.inverse(transfer)), k_max)
 
 
 def gaussian_kernel(source: Profile, target: Profile) -> RadialKernel:
     """Return the exact kernel from a Gaussian to a wider one."""
     kernel = Gaussian(math.sqrt(target.fwhm**2 - source.fwhm**2))
-    grid = Grid(1.3 * kernel.extent, kernel.band)
+    grid = Grid(_ROOM * kernel.extent, kernel.band)
     return trimmed(grid.over_r(kernel.value(grid.r)), kernel.band)

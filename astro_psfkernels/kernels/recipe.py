@@ -29,6 +29,8 @@ class Method:
     # From a recipe, and the matrix that takes pixels to arcseconds.
     build: Callable[[Recipe, np.ndarray], Form]
     circular_only: bool = False
+    # Whether it works within max_W_minus. The others are only checked against it.
+    seeks_cap: bool = False
 
 
 @dataclass(frozen=True)

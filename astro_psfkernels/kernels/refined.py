@@ -9,7 +9,7 @@ import numpy as np
 from scipy import signal
 
 from .._limits import MAX_KERNEL_SIDE
-from ..numerics.shapes import longest_side, render
+from ..numerics.shapes import longest_side, render, turned_back
 from . import arrays
 from .fields import PlacedField, solve_field
 from .forms import ArrayForm, Form, sampled_form
@@ -86,7 +86,7 @@ def _corrected_form(kernel: Solution, correction: Correction, turn: np.ndarray) 
     pixel, reach = longest_side(matrix), _REACH * correction.sigma
 
     def turned(kx: np.ndarray, ky: np.ndarray) -> np.ndarray:
-        return correction.spectrum(*(a * kx + b * ky for a, b in turn.T))
+        return correction.spectrum(*turned_back(turn, kx, ky))
 
     def both(kx: np.ndarray, ky: np.ndarray) -> np.ndarray:
         return form.spectrum(kx, ky) * turned(kx, ky)

@@ -19,8 +19,8 @@ def check_cap(kernel: Solution, options: Options) -> None:
     """Refuse a kernel whose W- is over the user's cap."""
     cap = options.max_W_minus
     if cap is not None and kernel.W_minus > cap + ROUNDING:
-        is_optimal = options.method.name == "optimal"
-        remedy = "finer pixels" if is_optimal else option("method", "optimal")
+        seeks_cap = options.method.seeks_cap
+        remedy = "finer pixels" if seeks_cap else option("method", "optimal")
         raise InputError(
             f"the kernel has W- = {kernel.W_minus:.3f}, above max_W_minus = "
             f"{cap:g}; use {remedy}, a wider target or a larger cap"

@@ -29,6 +29,8 @@ from .recipe import Options, Recipe
 UNKNOWN = "unknown"
 # Without an image, a kernel is judged on pixels this many times finer than its PSFs.
 _FINE = 200
+# One that is not circular is an array, so it has only this many across its target.
+_FINE_PLANAR = 8
 # Pixels that agree this well are the same pixels.
 _SAME_PIXELS = 1e-5
 
@@ -145,23 +147,21 @@ class Solution:
         target: Placed | None = None,
     ) -> Solution:
         """Return a given kernel like this one, with a new D for what is replaced."""
+        target = target or self.target
+        if target and self.options.method.circular_only:
+            # Once the method is forgotten, only the target can say what it delivers.
+            target = self.options.delivered(target)
         kernel = replace(
             self,
             form=form or self.form,
             D=math.nan,
             source=source or self.source,
-            target=target or self.target,
-            options=replace(self.options, max_W_minus=None),
+            target=target,
+            options=replace(self.options, method=DEFAULTS.method, max_W_minus=None),
             origin=Origin.GIVEN,
             varying=None,
             recorded_D_2d=None,
             recorded_W_minus=None,
-        )
-        if kernel.options.method.circular_only and kernel.target:
-            # Once the method is forgotten, only the target can say what it delivers.
-            kernel = replace(kernel, target=kernel.delivered)
-        kernel = replace(
-            kernel, options=replace(kernel.options, method=DEFAULTS.method)
         )
         if kernel.recipe is None:
             return kernel
@@ -202,8 +202,10 @@ def solve_if_needed(recipe: Recipe, matrix: np.ndarray) -> Solution:
 
 def solve_without_pixels(recipe: Recipe) -> Solution:
     """Build a recipe's kernel for pixels so fine that they do not matter."""
-    narrowest = min(recipe.source.narrowest, recipe.target.narrowest)
-    pixel = narrowest / _FINE if recipe.is_circular else recipe.target.narrowest / 8
+    if recipe.is_circular:
+        pixel = min(recipe.source.narrowest, recipe.target.narrowest) / _FINE
+    else:
+        pixel = recipe.target.narrowest / _FINE_PLANAR
     return _built(recipe, pixel * np.eye(2))
 
 

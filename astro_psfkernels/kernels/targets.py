@@ -28,9 +28,18 @@ Test = Callable[[Solution], bool]
 
 # The paper computes kernels that sharpen by up to this factor.
 _MAX_SHARPENING = 1.35
-# No PSF under this share of the widest can be a common one, and no Gaussian is tried
-# that is this many times as wide as its source.
-_NARROWEST_SHARE, _MAX_WIDENING = 0.5, 100
+# No PSF under this share of the widest can be a common one.
+_NARROWEST_SHARE = 0.5
+# No Gaussian is tried that is this many times as wide as its source.
+_MAX_WIDENING = 100
+# A width that is too narrow is widened by this factor, to bracket the answer,
+_COARSE_STEP = 1.25
+# or by this one, where only a little is lacking.
+_FINE_STEP = 1.02
+# A width that is found has this many significant figures.
+_FIGURES = 4
+# A target that is suggested is at least this many pixels wide.
+_SUGGESTED_PIXELS = 3
 # The search for a width ends when it is known to this factor.
 _WIDTH_TOLERANCE = 1.002
 # The W- that the paper calls moderate.
@@ -49,11 +58,12 @@ def _sharpest(source: Placed, accepts: Test, options: Options = DEFAULTS) -> flo
     def works(fwhm: float) -> bool:
         return accepts(solve_without_pixels(Recipe(source, _gaussian(fwhm), options)))
 
+    # A Gaussian reaches its own major axis exactly, so only less needs a search.
     if source.beam and not works(0.99 * source.beam.major):
         return source.beam.major
     low, high = source.fwhm / 2, source.fwhm
     while not works(high):
-        low, high = high, 1.25 * high
+        low, high = high, _COARSE_STEP * high
         if high > _MAX_WIDENING * source.fwhm:
             raise InputError(
                 f"no Gaussian up to {_MAX_WIDENING} times as wide as {source.label} "
@@ -62,7 +72,7 @@ def _sharpest(source: Placed, accepts: Test, options: Options = DEFAULTS) -> flo
     while high > _WIDTH_TOLERANCE * low:
         middle = math.sqrt(low * high)
         low, high = (low, middle) if works(middle) else (middle, high)
-    return _round_up(high, 4)
+    return _round_up(high, _FIGURES)
 
 
 def _round_up(value: float, figures: int) -> float:
@@ -151,7 +161,7 @@ def common_target(
     fwhm = max(_sharpest(source, accepts, options) for source in sources)
     # W- does not always fall as the target widens.
     while not reached(circle := _gaussian(fwhm)):
-        fwhm = _round_up(1.02 * fwhm, 4)
+        fwhm = _round_up(_FINE_STEP * fwhm, _FIGURES)
     if all(psf.beam for psf in psfs):
         ellipse = _common_ellipse(sources)
         if ellipse.beam_area < circle.beam_area and reached(ellipse):
@@ -216,14 +226,15 @@ def _common_ellipse(psfs: Sequence[Placed]) -> Placed:
     degrees = round(beam.angle, 2)
     rounded = Placed(gaussian_beam(beam.major, beam.minor, degrees))
     scale = math.sqrt(shortfall(rounded)) * (1 - ROUNDING)
-    axes = (_round_up(scale * axis, 4) for axis in (beam.major, beam.minor))
-    return Placed(gaussian_beam(next(axes), next(axes), degrees))
+    major = _round_up(scale * beam.major, _FIGURES)
+    minor = _round_up(scale * beam.minor, _FIGURES)
+    return Placed(gaussian_beam(major, minor, degrees))
 
 
 def workable_target(source: Placed, pixel: float) -> str:
     """Return the name of a target that a PSF reaches safely on these pixels."""
     fwhm = _sharpest(source, _within(_MODERATE, MAX_D))
-    return f"Gauss {_round_up(max(1.001 * fwhm, 3 * pixel), 2):g}"
+    return f"Gauss {_round_up(max(1.001 * fwhm, _SUGGESTED_PIXELS * pixel), 2):g}"
 
 
 def pairs(
