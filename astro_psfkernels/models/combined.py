@@ -13,16 +13,19 @@ def with_pixel(psf: PSFModel, side: float) -> PSFModel:
     shape = Convolution(own.shape, Square(side, own.shape.band))
     label = f"{own.label} * {side:g} arcsec pixel"
     result = model_of_shape(shape, label, "convolution")
-    return described(result, frame=own.frame, accuracy=own.accuracy)
+    return described(result, files=own.files, accuracy=own.accuracy, frame=own.frame)
 
 
 def with_psf(first: PSFModel, second: PSFModel) -> PSFModel:
     """Return the convolution of two PSFs, which is a Gaussian if both are."""
     a, b = Placed(first), Placed(second)
+    files = a.files + b.files
     if a.beam and b.beam:
         assert a.shape.covariance is not None
-        return beam_with_covariance(a.shape.covariance + b.shape.covariance)
+        covariance = a.shape.covariance + b.shape.covariance
+        return described(beam_with_covariance(covariance), files=files)
     shape = Convolution(a.shape, b.shape)
     result = model_of_shape(shape, f"{a.label} * {b.label}", "convolution")
     frames = {psf.frame for psf in (a, b) if not psf.shape.is_circular}
-    return described(result, frame=Frame.SKY) if frames == {Frame.SKY} else result
+    frame = Frame.SKY if frames == {Frame.SKY} else Frame.DETECTOR
+    return described(result, files=files, frame=frame)

@@ -128,3 +128,15 @@ def test_judging_again_keeps_the_orientation():
     kernel = make_matching_kernel("Gauss 6x3 PA 0", "Gauss 7", 1 * AS, angle=90 * u.deg)
     kernel.write("k.fits")
     assert MatchingKernel.read("k.fits", target="Gauss 7").D < 1e-3
+
+
+@pytest.mark.parametrize("other", ["Gauss 1", 0.5 * AS])
+def test_the_file_of_a_convolved_psf_is_never_replaced(other):
+    y, x = np.mgrid[-20:21, -20:21]
+    image = 0.5 ** ((x**2 + y**2) / 9)
+    fits.writeto("psf.fits", image, fits.Header({"PIXSCALE": 0.5}))
+    source = ImageModel.from_fits("psf.fits").convolved(other)
+    kernel = make_matching_kernel(source, "Gauss 6", 1 * AS)
+    with pytest.raises(InputError, match="input"):
+        kernel.write("psf.fits", overwrite=True)
+    assert_array_equal(fits.getdata("psf.fits"), image)
