@@ -11,7 +11,13 @@ import numpy as np
 
 from .. import _checks
 from .._errors import InputError
-from .._limits import MAX_OVERSIZE, MAX_W_MINUS, NO_AMPLIFICATION, SAFETY
+from .._limits import (
+    MAX_APPLIED_SIDE,
+    MAX_OVERSIZE,
+    MAX_W_MINUS,
+    NO_AMPLIFICATION,
+    SAFETY,
+)
 from ..models.placed import Placed
 from ..numerics.shapes import longest_side
 from ..numerics.stencils import Stencil
@@ -23,6 +29,8 @@ from .recipe import Options, Recipe
 UNKNOWN = "unknown"
 # Without an image, a kernel is judged on pixels this many times finer than its PSFs.
 _FINE = 200
+# One that is not circular is an array, so it has only this many across its target.
+_FINE_PLANAR = 8
 # Pixels that agree this well are the same pixels.
 _SAME_PIXELS = 1e-5
 
@@ -139,23 +147,21 @@ class Solution:
         target: Placed | None = None,
     ) -> Solution:
         """Return a given kernel like this one, with a new D for what is replaced."""
+        target = target or self.target
+        if target and self.options.method.circular_only:
+            # Once the method is forgotten, only the target can say what it delivers.
+            target = self.options.delivered(target)
         kernel = replace(
             self,
             form=form or self.form,
             D=math.nan,
             source=source or self.source,
-            target=target or self.target,
-            options=replace(self.options, max_W_minus=None),
+            target=target,
+            options=replace(self.options, method=DEFAULTS.method, max_W_minus=None),
             origin=Origin.GIVEN,
             varying=None,
             recorded_D_2d=None,
             recorded_W_minus=None,
-        )
-        if kernel.options.method.circular_only and kernel.target:
-            # Once the method is forgotten, only the target can say what it delivers.
-            kernel = replace(kernel, target=kernel.delivered)
-        kernel = replace(
-            kernel, options=replace(kernel.options, method=DEFAULTS.method)
         )
         if kernel.recipe is None:
             return kernel
@@ -187,10 +193,19 @@ def solve(recipe: Recipe, matrix: np.ndarray, limit: int) -> Solution:
     return kernel
 
 
+def solve_if_needed(recipe: Recipe, matrix: np.ndarray) -> Solution:
+    """Build the kernel to apply to an image: one pixel, if its PSF is the target."""
+    if recipe.is_identity:
+        return identity(recipe, matrix)
+    return solve(recipe, matrix, MAX_APPLIED_SIDE)
+
+
 def solve_without_pixels(recipe: Recipe) -> Solution:
     """Build a recipe's kernel for pixels so fine that they do not matter."""
-    narrowest = min(recipe.source.narrowest, recipe.target.narrowest)
-    pixel = narrowest / _FINE if recipe.is_circular else recipe.target.narrowest / 8
+    if recipe.is_circular:
+        pixel = min(recipe.source.narrowest, recipe.target.narrowest) / _FINE
+    else:
+        pixel = recipe.target.narrowest / _FINE_PLANAR
     return _built(recipe, pixel * np.eye(2))
 
 
