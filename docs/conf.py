@@ -4,6 +4,10 @@ import os
 import sys
 from pathlib import Path
 
+from docutils import nodes
+from docutils.utils.math.latex2mathml import tex2mathml
+from sphinx.application import Sphinx
+from sphinx.writers.html5 import HTML5Translator
 from sphinx_astropy.conf.v2 import *  # noqa: F403
 from sphinx_astropy.conf.v2 import exclude_patterns, intersphinx_mapping
 
@@ -17,7 +21,9 @@ author = "The astro_psfkernels developers"
 copyright = f"2026, {author}"
 version = release = astro_psfkernels.__version__
 
-exclude_patterns += ["generated"]
+exclude_patterns += ["generated", "_templates"]
+templates_path = ["_templates"]
+html_math_renderer = "mathml"
 autodoc_typehints = "none"
 numpydoc_xref_param_type = False
 html_favicon = html_logo = None
@@ -32,5 +38,29 @@ if os.environ.get("PSFKERNELS_INTERSPHINX"):
     )
 else:
     intersphinx_mapping = {}
+
+
+def _mathml(writer: HTML5Translator, node: nodes.Element) -> None:
+    """Write a formula that the browser draws itself, since MathJax needs a network."""
+    text = tex2mathml(node.astext(), isinstance(node, nodes.math_block))
+    writer.body.append(f"<p>{text}</p>" if isinstance(node, nodes.math_block) else text)
+    raise nodes.SkipNode
+
+
+def _public_bases(_app: Sphinx, _name: str, _: type, __: object, bases: list) -> None:
+    """Show the class that a user knows, in place of a private one between."""
+    for index, base in enumerate(bases):
+        bases[index] = next(
+            each
+            for each in base.__mro__
+            if each.__name__ in astro_psfkernels.__all__
+            or not each.__module__.startswith(project)
+        )
+
+
+def setup(app: Sphinx) -> None:
+    app.add_html_math_renderer("mathml", (_mathml, None), (_mathml, None))
+    app.connect("autodoc-process-bases", _public_bases)
+
 
 generate.everything(Path(__file__).parent / "generated")
