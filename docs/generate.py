@@ -5,6 +5,7 @@ import csv
 import doctest
 import io
 import os
+import runpy
 import tempfile
 import warnings
 from collections.abc import Iterable, Sequence
@@ -21,6 +22,8 @@ from astro_psfkernels.instruments.catalogue import cameras, conventions, instrum
 from astro_psfkernels.instruments.records import Instrument, ZeroPoint
 
 ROOT = Path(__file__).resolve().parents[1]
+# Other people's files, which most builds do not have.
+DATA = ROOT.parent / "shared/data"
 REAL = {
     "MIPS 24": "Aniano_MIPS_24_Small.fits.gz",
     "MIPS 70": "mips_70_25K.fits",
@@ -63,6 +66,13 @@ TITLES = {
     "uvis": "WFC3/UVIS",
     "wfc3_ir": "WFC3/IR",
     "wise_atlas": "WISE Atlas",
+}
+TELESCOPES = {
+    "Spitzer": ("irac", "mips"),
+    "Herschel": ("pacs", "spire"),
+    "JWST": ("nircam", "miri", "mrs", "niriss", "nirspec"),
+    "HST": ("acs", "uvis", "wfc3_ir", "nicmos", "wfpc2"),
+    "SOFIA": ("forcast", "hawc"),
 }
 DPI = 110
 
@@ -131,7 +141,7 @@ def camera_table() -> str:
         fwhm = f"{psf.fwhm.value:.2f} ({widths[name]['fwhm_arcsec']})"
         kappa = f"{psf.kappa:.2f} ({widths[name]['kappa']})"
         rows.append((name, fwhm, kappa, f"{np.abs(misses).max():.2f}"))
-    return table("Camera|FWHM ″|κ|Miss, points", rows)
+    return table("Camera|FWHM (″)|κ|Largest miss (% of the flux)", rows)
 
 
 def compare(psfs: dict[str, Any], only: Any = None) -> list[tuple[str, ...]]:
@@ -160,11 +170,11 @@ def gaussian_table() -> str:
     levels = "aggressive", "moderate", "very_safe"
     rows = paper("tests/data/table6_gaussians.csv")
     cells = [(row["psf"], *(cell(row, level) for level in levels)) for row in rows]
-    return table("Camera|Aggressive ″|Moderate ″|Very safe ″", cells)
+    return table("Camera|Aggressive (″)|Moderate (″)|Very safe (″)", cells)
 
 
 def measured() -> str:
-    folder = ROOT.parent / "shared/data/psfs"
+    folder = DATA / "psfs"
     if not folder.is_dir():
         return (
             "This build did not have the files, so their tables are left out. With "
@@ -201,6 +211,33 @@ def measured() -> str:
     )
 
 
+def space_table() -> str:
+    if not (DATA / "modern/space_psfs").is_dir():
+        return (
+            "This build did not have the files, so their table is left out. "
+            ":doc:`instruments` gives each camera's largest errors.\n"
+        )
+    tests = runpy.run_path(str(ROOT / "tests/space_psfs.py"))
+    rows = []
+    for real in tests["REAL_PSFS"].values():
+        shape = tests["shape_of"](real.camera, real.drizzle)
+        fwhm, energy = tests["compare"](real, shape, DATA)
+        cells = (
+            f"{real.radius:g}",
+            f"{fwhm:+.1%}".replace("-", "−"),
+            f"{abs(energy):.3f}",
+        )
+        rows.append((real.camera, f"``{real.file}``", *cells))
+    return table("Camera|File|Radius (″)|FWHM error|Energy error", rows)
+
+
+def listed(names: Iterable[str]) -> str:
+    """Return bands' names, with the camera only before the first."""
+    first, *others = names
+    camera = first.split()[0] + " "
+    return ", ".join([first, *(name.removeprefix(camera) for name in others)])
+
+
 def grouped(pairs: Iterable[tuple[Any, str]]) -> dict[Any, str]:
     """Return the names that share each key, as one text."""
     groups: dict[Any, list[str]] = {}
@@ -230,7 +267,9 @@ def calibrations() -> str:
 
 
 def title(instrument: Instrument) -> str:
-    return TITLES.get(instrument.name, instrument.name.upper())
+    name = TITLES.get(instrument.name, instrument.name.upper())
+    owners = [owner for owner, own in TELESCOPES.items() if instrument.name in own]
+    return " ".join([*owners, name])
 
 
 def zero_point_table() -> str:
@@ -260,15 +299,15 @@ def instrument_sections() -> str:
     for each in instruments():
         built_in = [camera for camera in each.cameras if camera.psf]
         if not built_in:
-            names = ", ".join(camera.name for camera in each.cameras)
-            others.append((title(each), names or "Any"))
+            names = [camera.name for camera in each.cameras]
+            others.append((title(each), listed(names or ["Any"])))
             continue
         sources = "; ".join(dict.fromkeys(camera.source for camera in built_in))
         use = "" if each.telescopes or each.marks else " It is used only by name."
         groups = grouped((camera.accuracy, camera.name) for camera in built_in)
-        rows = [(names, accuracy) for accuracy, names in groups.items()]
+        rows = [(listed(names.split(", ")), text) for text, names in groups.items()]
         sections.append(f"{heading(title(each))}PSF: {sources}.{use}\n\n")
-        sections.append(table("Bands|How well it is known", rows, widths="50 50"))
+        sections.append(table("Bands|Errors, and the evidence", rows, widths="50 50"))
     return (
         "".join(sections)
         + heading("With no built-in PSF")
@@ -304,9 +343,9 @@ def everything(folder: Path) -> None:
         figures(folder)
         tutorial_figures(folder.resolve())
         for make in (
-            *(camera_table, kernel_misses, gaussian_table, measured),
+            *(camera_table, kernel_misses, gaussian_table, measured, space_table),
             *(calibrations, zero_point_table, layer_table, instrument_sections),
             command_help,
         ):
             (folder / f"{make.__name__}.txt").write_text(make(), "utf-8")
-        (folder / "star_tables.txt").write_text(star_tables(table), "utf-8")
+        (folder / "star_tables.txt").write_text(star_tables(table, DATA), "utf-8")

@@ -1,10 +1,13 @@
 """How well PSFs are measured from stars, computed at each build."""
 
+import re
 import warnings
 from collections.abc import Callable
+from pathlib import Path
 
 import astropy.units as u
 import numpy as np
+from astropy.modeling import fitting, models
 from scipy import signal, special
 
 import astro_psfkernels as psfk
@@ -15,20 +18,9 @@ SIDE, FWHM = 200, 4.0
 PIXEL = 1 * u.arcsec
 # The first half-maximum of an Airy pattern, in the argument of its Bessel function.
 AIRY_HALF = 1.61634
-# Figures that need the real data.
-SURVEYS = (
-    ("SDSS r", 40, "1.44″"),
-    ("2MASS J", 10, "3.01″"),
-    ("2MASS H", 8, "2.89″"),
-    ("2MASS K", 5, "2.99″"),
-    ("WISE W1", 24, "8.59″"),
-    ("WISE W2", 15, "9.65″"),
-)
-ATLAS = (
-    ("Built-in Atlas PSF", "12.96″", "12.84″"),
-    ('``"stars"``', "12.97″", "12.89″"),
-    ("Frame PSF (wrong), as ``verify`` warns", "14.5″", "14.8″"),
-)
+SURVEYS = ("SDSS_r", "2MASS_J", "2MASS_H", "2MASS_K", "WISE_W1", "WISE_W2")
+# The (x, y) of five bright, isolated stars in the WISE images.
+WISE_STARS = ((83, 162), (188, 108), (72, 32), (114, 227), (234, 55))
 
 
 def moffat(radius: np.ndarray) -> np.ndarray:
@@ -58,10 +50,58 @@ def errors(star: Star, count: int, peaks: tuple[float, float]) -> tuple[str, str
     true, goal = star(radius), 0.5 ** ((radius / FWHM) ** 2)
     matched = signal.fftconvolve(true / true.sum(), kernel.array, "same")
     miss = np.abs(matched - goal / goal.sum()).sum()
-    return f"{psf.fwhm.value / FWHM - 1:+.1%}", f"{miss:.3f}"
+    return f"{psf.fwhm.value / FWHM - 1:+.1%}".replace("-", "−"), f"{miss:.3f}"
 
 
-def star_tables(table: Callable[..., str]) -> str:
+def fitted_width(image: psfk.MatchedImage) -> str:
+    """Return the median FWHM of the WISE stars, without the package's own fits."""
+    scale = image.wcs.proj_plane_pixel_scales()[0].to_value(u.arcsec)
+    half, widths = round(16 / scale), []
+    y, x = np.mgrid[-half : half + 1, -half : half + 1]
+    for i, j in WISE_STARS:
+        cut = image.data[j + y, i + x]
+        start = models.Gaussian2D(np.ptp(cut), 0, 0, 5 / scale, 5 / scale)
+        start.theta.fixed = True
+        fit = fitting.TRFLSQFitter()(start + models.Const2D(cut.min()), x, y, cut)[0]
+        widths.append(scale * np.sqrt(fit.x_fwhm * fit.y_fwhm))
+    return f"{np.median(widths):.2f}″"
+
+
+def real_tables(table: Callable[..., str], folder: Path) -> str:
+    if not folder.is_dir():
+        return (
+            "This build did not have the survey images, so their tables are left out.\n"
+            "With them, the stars of two WISE Atlas images end within 4% of a 13″\n"
+            "target, from the built-in PSF or from their own.\n"
+        )
+    found, atlas = [], []
+    for name in SURVEYS:
+        image = psfk.match_psf(folder / f"{name}.fits", "Gauss 13", source="stars")
+        note = re.search(r"PSF of (\S+) arcsec, from (\d+)", " ".join(image.notes))
+        assert note is not None
+        found.append((name.replace("_", " "), note[2], f"{note[1]}″"))
+    for label, source in (
+        ("Built-in Atlas PSF", "WISE {} atlas"),
+        ('``"stars"``', "stars"),
+        ("Frame PSF, which is wrong for them", "WISE {}"),
+    ):
+        images = (
+            psfk.match_psf(
+                folder / f"WISE_{b}.fits", "Gauss 13", source=source.format(b)
+            )
+            for b in ("W1", "W2")
+        )
+        atlas.append((label, *map(fitted_width, images)))
+    return (
+        "These are real survey images of the host of SN 2010H, 4′ to 6′ across.\n\n"
+        + table("Image|Stars|FWHM", found)
+        + 'The two WISE images are Atlas co-adds. Matched to ``"Gauss 13"``, their\n'
+        "stars measure as follows, by the median of astropy's ``Gaussian2D`` fits to\n"
+        "five of them.\n\n" + table("Source PSF|W1|W2", atlas)
+    )
+
+
+def star_tables(table: Callable[..., str], data: Path) -> str:
     """Return the text, with tables that ``table`` makes of headings and rows."""
     rows = []
     with warnings.catch_warnings():
@@ -70,20 +110,11 @@ def star_tables(table: Callable[..., str]) -> str:
             for count, peaks in ((20, (50, 3000)), (5, (20, 80))):
                 stars = f"{count}, with peaks of {peaks[0]} to {peaks[1]} σ"
                 rows.append((name, stars, *errors(star, count, peaks)))
+        real = real_tables(table, data / "images/sn2010h_host")
     return (
-        "Each PSF is 4 pixels wide, and is measured from one seeded field. The L1\n"
-        "error is that of the true star after matching, from the measured PSF, to a\n"
-        "Gaussian twice as wide.\n\n"
+        "Each simulated PSF is 4 pixels wide, and is measured from one seeded field.\n"
+        "The L1 error is that of the true star after matching, from the measured PSF,\n"
+        "to a Gaussian twice as wide.\n\n"
         + table("True PSF|Stars|FWHM error|L1 error", rows)
-        + "These were measured once, on survey images of the host of SN 2010H that\n"
-        "are 4′ to 6′ across and are not part of the package.\n\n"
-        + table("Image|Stars|FWHM", SURVEYS)
-        + 'The two WISE images are Atlas co-adds. Matched to ``"Gauss 13"``, their\n'
-        "stars measure as follows. The first two rows are the median of astropy's\n"
-        "``Gaussian2D`` fits to five stars, which ``tests/stars/test_stars.py`` holds\n"
-        "to 4% of 13″.\n\n"
-        + table("Source PSF|W1|W2", ATLAS)
-        + "``verify`` blames a right PSF in none of 200 seeded fields of stars and\n"
-        "galaxies, and cannot judge 3 of them\n"
-        "(``python tools/verify_false_alarms.py 200 1000``).\n\n"
+        + real
     )
