@@ -6,7 +6,8 @@ from importlib import import_module
 from typing import Any, NoReturn
 
 _PSF = "a name ('PACS 160', 'Gauss 15') or a file (psf.fits, psf.fits@0.5arcsec)"
-_EPILOG = "An angle is in arcseconds unless a unit follows it, as in 5arcmin."
+_EPILOG = "ARCSEC and DEG may have another unit, as in 5arcmin."
+_PLACE = "in ICRS degrees or as '14h22m24s -0d23m15s'"
 _SWITCH: dict[str, Any] = {"action": "store_const", "const": True}
 _OVERVIEW = """\
 PSF-matching kernels and common-resolution image cubes.
@@ -46,18 +47,25 @@ class _Command:
             help=summary,
             usage=f"psfkernels {usage} [options]",
             description=f"{summary}\n\nexamples:\n{textwrap.indent(lines, '  ')}",
-            epilog=_EPILOG,
             formatter_class=argparse.RawDescriptionHelpFormatter,
             allow_abbrev=False,
         )
-        self.add = self._parser.add_argument
+        self.add = self._noting_angles(self._parser)
         self.output = self.heading("output")
         self.output("--overwrite", action="store_true", help="replace existing outputs")
         self.output("-q", "--quiet", action="store_true", help="leave out reports")
 
     def heading(self, title: str) -> Any:
         """Return the function that adds an option under a new heading."""
-        return self._parser.add_argument_group(title).add_argument
+        return self._noting_angles(self._parser.add_argument_group(title))
+
+    def _noting_angles(self, group: Any) -> Any:
+        def add(*flags: str, **options: Any) -> None:
+            group.add_argument(*flags, **options)
+            if "ARCSEC" in options.get("metavar", ""):
+                self._parser.epilog = _EPILOG
+
+        return add
 
     def writes(self, what: str, metavar: str = "FILE", **options: Any) -> None:
         self.output("-o", "--output", metavar=metavar, help=what, **options)
@@ -75,7 +83,9 @@ def build_parser() -> argparse.ArgumentParser:
         allow_abbrev=False,
     )
     parser.add_argument("--version", action=_Version, nargs=0, help="show the version")
-    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    commands = parser.add_subparsers(
+        title="commands", dest="command", required=True, metavar="COMMAND"
+    )
     for define in (_demo, _info, _kernel, _match, _cube, _batch, _library):
         define(commands)
     for define in (_sed, _ratio, _table, _bands):
@@ -93,7 +103,7 @@ def _demo(commands: Any) -> None:
         "--tutorials practice",
     )
     command.writes("the cube (default: psfkernels_demo.fits)")
-    command.plots("it here (default: the cube's name, as .png)")
+    command.plots("the bands (default: the cube's name, as .png)")
     command.output("--inputs", metavar="FOLDER", help="also write the simulated images")
     command.output(
         "--tutorials", metavar="FOLDER", help="only write the files of the tutorials"
@@ -110,7 +120,12 @@ def _info(commands: Any) -> None:
     )
     add = command.add
     add("things", nargs="*", metavar="THING", help="a name or a file; none lists PSFs")
-    add("--as", dest="kind", choices=("psf", "image", "kernel"), help="how to read it")
+    add(
+        "--as",
+        dest="kind",
+        choices=("psf", "image", "kernel"),
+        help="what a file holds",
+    )
     add("--pixel-scale", metavar="ARCSEC", help="for a file that has none")
     command.plots("the PSFs, the kernel or the cube")
 
@@ -123,8 +138,8 @@ def _kernel(commands: Any) -> None:
         "F770W 'Gauss 0.92' --pixel-scale 0.11 -o kernel.fits",
     )
     add = command.add
-    add("source", help=_PSF)
-    add("target", help="the same")
+    add("source", metavar="SOURCE", help=f"the PSF that an image has: {_PSF}")
+    add("target", metavar="TARGET", help="the PSF that it should have")
     add("--pixel-scale", required=True, metavar="ARCSEC", help="the side of a pixel")
     command.writes("the FITS file to write")
     command.plots("the kernel's performance")
@@ -141,7 +156,7 @@ def _match(commands: Any) -> None:
         "r.fits --psf stars --target 'Gauss 3' -o smooth.fits",
     )
     add = command.add
-    add("image", help="a FITS file; FILE[1] or FILE[SCI] picks an HDU")
+    add("image", metavar="IMAGE", help="a FITS file; FILE[1] or FILE[SCI] picks an HDU")
     add("--target", metavar="PSF", help=f"{_PSF}; 'auto' for a spectral cube")
     add("--kernel", metavar="FILE", help="apply this kernel; --target names its PSF")
     add("--pixel-scale", metavar="ARCSEC", help="for an image with no WCS")
@@ -157,7 +172,7 @@ def _cube(commands: Any) -> None:
         "cube IMAGE ... -o FILE",
         "bring images to one PSF, grid and unit",
         "f814w_drc.fits f200w_i2d.fits f770w_i2d.fits -o cube.fits",
-        "*.fits --psf r.fits=stars --noise measured -o cube.fits",
+        "r.fits w1.fits --psf r.fits=stars -o cube.fits",
         "survey.csv --object 'NGC 628' -o cube.fits",
     )
     add = command.add
@@ -170,13 +185,23 @@ def _cube(commands: Any) -> None:
         "-v", "--verbose", action="store_true", help="show every note and warning"
     )
     add = _cube_options(command)
-    add("--center", metavar="'RA DEC'", help="ICRS degrees, or '14h22m24s -0d23m15s'")
+    add("--center", metavar="'RA DEC'", help=f"its centre, {_PLACE}")
     add("--wcs", metavar="FILE", help="use the grid of this image")
     add = command.heading("what a file does not say")
     _per_image_options(add, "IMAGE=")
-    add("--name", action="append", metavar="IMAGE=NAME", help="a band's name")
-    add("--wavelength", action="append", metavar="IMAGE=3.6um", help="or frequency")
-    add("--calibration-error", action="append", metavar="IMAGE=0.05", help="relative")
+    add("--name", action="append", metavar="IMAGE=NAME", help="its band's name")
+    add(
+        "--wavelength",
+        action="append",
+        metavar="IMAGE=3.6um",
+        help="its wavelength or frequency",
+    )
+    add(
+        "--calibration-error",
+        action="append",
+        metavar="IMAGE=0.05",
+        help="the relative error of its calibration",
+    )
     _image_options(command, "[IMAGE=]")
 
 
@@ -188,7 +213,11 @@ def _batch(commands: Any) -> None:
         "survey.csv -o cubes --report runs.csv",
     )
     add = command.add
-    add("table", help="a text table with columns object, file, and Band's fields")
+    add(
+        "table",
+        metavar="TABLE",
+        help="a row for each image: object, file, and options such as psf and unit",
+    )
     add("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
     add("--jobs", type=_count, metavar="N", help="local processes (default: up to 4)")
     command.writes("where the cubes go", "FOLDER", required=True)
@@ -207,7 +236,10 @@ def _library(commands: Any) -> None:
     command.writes("where the files go", "FOLDER", required=True)
     add = command.add
     add("--pixel-scale", required=True, metavar="ARCSEC", help="the side of a pixel")
-    for flag, default in (("--source", "all four"), ("--target", "cameras and gauss")):
+    for flag, default in (
+        ("--source", "all four families"),
+        ("--target", "cameras and gauss"),
+    ):
         add(
             flag,
             action="extend",
@@ -220,7 +252,7 @@ def _library(commands: Any) -> None:
 
 def _on_a_cube(commands: Any, usage: str, *texts: str) -> _Command:
     command = _Command(commands, usage, *texts)
-    command.add("cube", help="a file from psfkernels cube")
+    command.add("cube", metavar="CUBE", help="a file from psfkernels cube")
     return command
 
 
@@ -233,12 +265,26 @@ def _sed(commands: Any) -> None:
         "cube.fits --position '215.6 -0.39' --radius 10 -o sed.ecsv",
     )
     add = command.heading("where (each may be repeated; default: the cube's centre)")
-    add("--position", "--center", action="append", metavar="'RA DEC'", help="in ICRS")
-    add("--pixel", action="append", metavar="X,Y", help="counted from 0")
-    add("--radius", action="append", metavar="ARCSEC", help="(default: one pixel)")
+    add("--position", "--center", action="append", metavar="'RA DEC'", help=_PLACE)
+    add("--pixel", action="append", metavar="X,Y", help="in pixels, counted from 0")
+    add(
+        "--radius",
+        action="append",
+        metavar="ARCSEC",
+        help="of the aperture (default: take one pixel)",
+    )
     add = command.heading("sky and calibration")
-    add("--background", metavar="INNER,OUTER", help="subtract this annulus's sky")
-    add("--calibration-error", action="append", metavar="[BAND=]0.05", help="relative")
+    add(
+        "--background",
+        metavar="INNER,OUTER",
+        help="subtract the sky between these radii",
+    )
+    add(
+        "--calibration-error",
+        action="append",
+        metavar="[BAND=]0.05",
+        help="the relative error of the calibration",
+    )
     command.writes("a table: .ecsv, .fits, .csv or .txt (default: print it)")
     command.plots("the fluxes")
 
@@ -246,13 +292,18 @@ def _sed(commands: Any) -> None:
 def _ratio(commands: Any) -> None:
     command = _on_a_cube(
         commands,
-        "ratio CUBE BAND BAND -o FILE",
+        "ratio CUBE NUMERATOR DENOMINATOR -o FILE",
         "make a colour map with its errors",
         "cube.fits F770W F200W -o colour.fits --plot colour.png",
     )
-    command.add("numerator", help="a band's name")
-    command.add("denominator", help="another")
-    command.add("--min-snr", type=float, metavar="S/N", help="(default: 3; 0 for none)")
+    command.add("numerator", metavar="NUMERATOR", help="a band's name")
+    command.add("denominator", metavar="DENOMINATOR", help="another band's name")
+    command.add(
+        "--min-snr",
+        type=float,
+        metavar="S/N",
+        help="blank pixels under this in either band (default: 3; 0 for no cut)",
+    )
     command.writes("the FITS file to write", required=True)
     command.plots("the map and its errors")
 
@@ -269,14 +320,40 @@ def _table(commands: Any) -> None:
     add = command.heading("rows")
     add("--unit", help="of the flux in a pixel (default: mJy)")
     add("--binning", type=_count, metavar="N", help="sum squares of N x N pixels")
-    add("--min-coverage", type=float, metavar="SHARE", help="that each band needs")
-    add("--min-snr", type=float, metavar="S/N", help="that each band needs")
-    add("--cut-on", action="extend", nargs="+", metavar="BAND", help="(default: all)")
+    add(
+        "--min-coverage",
+        type=float,
+        metavar="SHARE",
+        help="drop rows with less coverage, from 0 to 1",
+    )
+    add(
+        "--min-snr",
+        type=float,
+        metavar="S/N",
+        help="drop rows with less signal-to-noise",
+    )
+    add(
+        "--cut-on",
+        action="extend",
+        nargs="+",
+        metavar="BAND",
+        help="the bands that must pass both cuts (default: all)",
+    )
     add = command.heading("for CIGALE")
     add("--format", choices=("cigale",), help="write the columns that it reads")
-    add("--redshift", type=float, metavar="Z", help="the object's")
-    add("--distance", type=float, metavar="MPC", help="in place of the redshift's")
-    add("--filters", action="append", metavar="BAND=NAME", help="its name for a band")
+    add("--redshift", type=float, metavar="Z", help="the object's redshift")
+    add(
+        "--distance",
+        type=float,
+        metavar="MPC",
+        help="its distance; give this, a redshift or both",
+    )
+    add(
+        "--filters",
+        action="append",
+        metavar="BAND=NAME",
+        help="CIGALE's name for a band",
+    )
 
 
 def _bands(commands: Any) -> None:
@@ -293,7 +370,13 @@ def _kernel_options(command: _Command) -> Any:
     add = command.heading("the kernel")
     add("--method", metavar="NAME", help="aniano (the default), optimal or wiener")
     cap = "--max-w-minus", "--max-W-minus"
-    add(*cap, dest="max_W_minus", type=float, metavar="W", help="a cap on W-")
+    add(
+        *cap,
+        dest="max_W_minus",
+        type=float,
+        metavar="W",
+        help="a cap on the kernel's negative weight, W-",
+    )
     add(
         "--no-circularize",
         dest="circularize",
@@ -302,7 +385,12 @@ def _kernel_options(command: _Command) -> Any:
         help="keep the PSFs' two-dimensional structure",
     )
     add("--target-angle", metavar="DEG", help="turn the target counter-clockwise")
-    add("--cutoff-level", type=float, metavar="LEVEL", help="(default: 0.00184)")
+    add(
+        "--cutoff-level",
+        type=float,
+        metavar="LEVEL",
+        help="where the source's transform is cut off (default: 0.00184)",
+    )
     add("--regularization", type=float, metavar="R", help="for wiener (default: 1e-4)")
     return add
 
@@ -321,10 +409,22 @@ def _per_image_options(add: Any, prefix: str) -> None:
 
 def _cube_options(command: _Command) -> Any:
     add = command.heading("the cube")
-    add("--target", metavar="PSF", help=f"{_PSF} (default: the sharpest safe one)")
-    add("--pixel-scale", metavar="ARCSEC", help="(default: a third of the FWHM)")
-    add("--size", metavar="ARCSEC[,ARCSEC]", help="(default: the common area)")
-    add("--unit", help="(default: MJy/sr); 'none' keeps each band's own")
+    add(
+        "--target",
+        metavar="PSF",
+        help=f"{_PSF}; by default the sharpest that every band reaches safely",
+    )
+    add(
+        "--pixel-scale",
+        metavar="ARCSEC",
+        help="the side of a pixel (default: a third of the target's FWHM)",
+    )
+    add(
+        "--size",
+        metavar="ARCSEC[,ARCSEC]",
+        help="its side, or width and height (default: the area that the images share)",
+    )
+    add("--unit", help="its unit (default: MJy/sr); 'none' keeps each band's own")
     return add
 
 
@@ -343,10 +443,15 @@ def _image_options(command: _Command, prefix: str, is_cube: bool = True) -> None
         metavar=prefix + "FILE",
         help="DS9 regions, or an image that is non-zero where masked; or 'none'",
     )
-    add("--fill", **_SWITCH, help="keep the smooth continuation in masked holes")
+    add("--fill", **_SWITCH, help="fill masked holes smoothly, instead of with NaN")
     add = command.heading("stars")
     add("--verify", **_SWITCH, help="compare stars in the result with the target")
-    add("--stars", action="append", metavar=prefix + "FILE", help="a table of ra, dec")
+    add(
+        "--stars",
+        action="append",
+        metavar=prefix + "FILE",
+        help="a table of their ra and dec (default: search)",
+    )
     if is_cube:
         add(
             "--align",
@@ -359,6 +464,15 @@ def _image_options(command: _Command, prefix: str, is_cube: bool = True) -> None
     add = _kernel_options(command)
     add("--allow-unsafe", **_SWITCH, help="apply a kernel even if its W- is over 1.2")
     add = command.heading("the machine")
-    add("--dtype", choices=("float32", "float64"), help="(default: as the input)")
+    add(
+        "--dtype",
+        choices=("float32", "float64"),
+        help="the precision (default: the input's)",
+    )
     add("--workers", type=_count, metavar="N", help="FFT threads (default: every core)")
-    add("--memory", default="2GB", metavar="SIZE", help="the budget (default: 2GB)")
+    add(
+        "--memory",
+        default="2GB",
+        metavar="SIZE",
+        help="work in tiles beyond this (default: 2GB)",
+    )
