@@ -25,6 +25,7 @@ exclude_patterns += ["generated", "_templates"]
 templates_path = ["_templates"]
 html_math_renderer = "mathml"
 autodoc_typehints = "none"
+automodsumm_properties_are_attributes = False
 numpydoc_xref_param_type = False
 html_favicon = html_logo = None
 # One sidebar, not two, leaves room for code and tables in a window of 1200 pixels.
