@@ -11,10 +11,11 @@ from astropy.coordinates import SkyCoord
 from astropy.table import QTable, Table
 
 from .._errors import InputError
-from ..cubes.cube import ImageCube
+from ..cubes.band_images import band_paths
+from ..cubes.cube import ImageCube, contents_of
 from ..cubes.from_text import angle, fraction, sky_position
 from ..plotting.cubes import plot_sed
-from ..storage.saving import atomic
+from ..storage.saving import atomic, check_output
 from . import output
 from .steps import check_outputs, plot, tell
 
@@ -130,5 +131,9 @@ def table(args: Namespace) -> None:
 
 
 def bands(args: Namespace) -> None:
-    paths = ImageCube.read(args.cube).write_bands(args.output, overwrite=args.overwrite)
+    cube = ImageCube.read(args.cube)
+    for path in band_paths(contents_of(cube), args.output):
+        if path.exists():
+            check_output(path, args.overwrite, [args.cube])
+    paths = cube.write_bands(args.output, overwrite=args.overwrite)
     tell(args, *(f"Wrote {path}" for path in paths))

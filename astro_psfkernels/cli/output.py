@@ -21,8 +21,8 @@ _STYLES = {
     "noise gain": ".3g",
     "PSF error": ".2g",
     "star residual": ".3f",
-    "offset E": ".3f",
-    "offset N": ".3f",
+    "offset E": "z.3f",
+    "offset N": "z.3f",
 }
 # The headings of the columns that a cube has only if its stars were measured.
 _STAR_COLUMNS = {
@@ -125,23 +125,20 @@ def _band_row(band: Row, has_errors: bool) -> dict[str, object]:
 
 def _origin_of_errors(band: Row) -> str:
     """Return in a word or two where a band's errors come from."""
-    # A cube's file records this only in the notes that matching.sky_check writes.
-    notes, factor = band["notes"], band["noise_factor"]
-    if "errors measured" in notes:
-        return "measured"
-    if "errors raised" in notes or "errors scaled" in notes:
+    origin, factor = band["noise_origin"], band["noise_factor"]
+    if origin in ("raised", "scaled"):
         # Correlation can raise an aperture's error and leave a pixel's as it was.
         return "own, correlated" if round(factor, 2) == 1 else f"own x {factor:.2f}"
-    return "own" if "errors kept" in notes else "own, unchecked"
+    return {"measured": "measured", "kept": "own"}.get(origin, "own, unchecked")
 
 
 def cube_summary(cube: ImageCube) -> str:
     """Return a cube's size, PSF and unit in words."""
     count, ny, nx = cube.data.shape
-    psf = Placed(cube.psf)
+    psf, bands = Placed(cube.psf), "band" if count == 1 else "bands"
     pixel = cube.wcs.proj_plane_pixel_area().to_value("arcsec2") ** 0.5
     return (
-        f"{count} bands, {nx} x {ny} pixels of {pixel:.4g} arcsec, at "
+        f"{count} {bands}, {nx} x {ny} pixels of {pixel:.4g} arcsec, at "
         f"{psf.label} (FWHM {psf.fwhm:.4g} arcsec), in "
         f"{cube.unit or 'their own units'}"
     )

@@ -67,12 +67,17 @@ def band_image(cube: CubeContents, band: str | int) -> MatchedImage:
     return matched_image(_contents(cube, cube.band_number(band)))
 
 
-def write_bands(cube: CubeContents, folder: PathLike, overwrite: bool) -> list[Path]:
-    """Write each band to a file named for it, or none if any is in the way."""
+def band_paths(cube: CubeContents, folder: PathLike) -> list[Path]:
+    """Return the file that each band goes to."""
     stems = [re.sub(r"[^\w.+-]+", "_", name).strip("._") for name in cube.names]
     if not all(stems) or len({stem.lower() for stem in stems}) < len(stems):
         stems = [f"{number}_{stem}" for number, stem in enumerate(stems, 1)]
-    paths = [Path(folder).expanduser() / f"{stem}.fits" for stem in stems]
+    return [Path(folder).expanduser() / f"{stem}.fits" for stem in stems]
+
+
+def write_bands(cube: CubeContents, folder: PathLike, overwrite: bool) -> list[Path]:
+    """Write each band to a file named for it, or none if any is in the way."""
+    paths = band_paths(cube, folder)
     paths[0].parent.mkdir(parents=True, exist_ok=True)
     for path in paths:
         check_output(path, overwrite, cube.files)

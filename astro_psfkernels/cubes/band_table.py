@@ -21,6 +21,7 @@ _LATER_COLUMNS = {
     "source_error": math.nan,
     "source_accuracy": "",
     "camera": "",
+    "noise_origin": "",
     "noise_factor": math.nan,
     "calibration_error": math.nan,
 }
@@ -36,7 +37,7 @@ def _row(band: BandPlan) -> dict[str, object]:
     image, source, kernel = band.input.image, band.input.source, band.kernel
     factor, sky = band.conversion.factor, band.job.plan.sky or Sky(0.0)
     x, y = image.grid.middle
-    given = band.input.band.calibration_error
+    given, noise = band.input.band.calibration_error, band.job.plan.noise
     assert source.psf is not None
     return {
         "name": band.input.name,
@@ -47,6 +48,7 @@ def _row(band: BandPlan) -> dict[str, object]:
         "D_2d": math.nan,  # filled in when it is first wanted
         **band.findings,
         "noise_gain": kernel.form.noise_gain,
+        "noise_origin": noise.origin if noise else "",
         "noise_factor": _noise_factor(band),
         "calibration_error": math.nan if given is None else relative_error(given),
         "camera": source.camera.band_name if source.camera else "",

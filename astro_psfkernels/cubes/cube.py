@@ -97,15 +97,26 @@ class ImageCube:
         """
         A row for each band.
 
-        The columns are ``name``, ``wavelength``, the kernel's ``D``, ``W_minus``,
-        ``safety``, ``D_2d``, ``noise_gain``, ``method``, ``source`` and
-        ``source_origin``; how well a built-in source PSF is known, as ``error`` and
-        ``accuracy`` of `list_psfs`, in ``source_error`` and ``source_accuracy``; the
-        plane's ``camera``; the ``noise_factor`` by which the sky raised its errors; its
-        relative ``calibration_error``; its ``unit`` and the ``factor`` applied for it;
-        the ``beam_area`` in square arcseconds that a unit per beam refers to; the
-        ``sky`` subtracted at the image's centre, and ``sky_per_x`` and ``sky_per_y``
-        per image pixel; the ``file``; and ``notes`` on what was inferred.
+        ============================== ===============================================
+        Columns                        Meaning
+        ============================== ===============================================
+        name, wavelength, camera, file Which band it is
+        D, W_minus, safety, D_2d       As for its `MatchingKernel`
+        noise_gain, method             The same
+        source, source_origin          Its own PSF, and where that came from
+        source_error, source_accuracy  How well a built-in PSF is known: ``error`` and
+                                       ``accuracy`` of `list_psfs`
+        noise_origin                   Its own errors were "unchecked", or the sky
+                                       "kept", "raised" or "scaled" them; or they were
+                                       "measured" from the sky alone
+        noise_factor                   What the sky multiplied its own errors by
+        calibration_error              As it was given, relative
+        unit, factor                   Its unit, and the factor applied for that
+        beam_area                      What a unit per beam refers to, in arcsec²
+        sky, sky_per_x, sky_per_y      The sky subtracted at the image's centre, and
+                                       its change for each of the image's pixels
+        notes                          What was inferred
+        ============================== ===============================================
 
         With ``verify``, ``align`` or ``refine`` there are also ``offset_east`` and
         ``offset_north``, in arcseconds before any alignment, ``aligned``,

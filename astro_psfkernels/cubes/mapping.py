@@ -11,9 +11,11 @@ from ..io.geometry import PixelGrid, project
 
 # The mesh is used if it is right to this many of the image's pixels.
 _TOLERANCE = 5e-4
-# Its cells are halved from the first to the last of these sides, in the cube's pixels,
-# while it has no more than so many nodes.
-_WIDEST, _NARROWEST, _MOST_NODES = 512, 4, 3e5
+# The first side of its cells that is tried, in the cube's pixels.
+_WIDEST = 512
+# With narrower cells or more nodes than these, it would save little.
+_NARROWEST = 4
+_MOST_NODES = 3e5
 
 
 class Mapping:

@@ -16,31 +16,34 @@ from ..io.pixels import Box, Patch, Pixels, box_shape, grown, intersection, rela
 from ..matching.run import Plan, Products
 from ..matching.tiles import ready
 from ..numerics import noise, splines
+from ..numerics.correlation import REACH_FWHM
 from ..numerics.lattice import Lattice
 from ..numerics.shapes import longest_side
 from ..numerics.threads import in_parallel
 from .mapping import Mapping
 from .sampler import Sampler, bounds
 
-# Smoothed data are kept at this many samples per FWHM or more, for the spline, and
-# this many samples past the image's edge.
+# Smoothed data are kept at this many samples per FWHM or more, for the spline.
 _SAMPLES_PER_FWHM = 5
+# The samples past the image's edge that the spline needs there.
 _MARGIN = 4
-# A pixel over this share of the FWHM is the mean of points, this many to the FWHM.
+# A pixel over this share of the FWHM is the mean of several points.
 _COARSEST = 2 / 3
+# It has this many of them to the FWHM, and at most so many a side.
 _AVERAGED_PER_FWHM = 8
 _MOST_POINTS = 2048
-# The noise correlation is followed this many FWHM, and at most this many pixels.
-_CORRELATION_FWHM = 15
+# The noise correlation is followed for at most this many of the grid's pixels.
 _CORRELATION_PIXELS = 300
 # Where interpolation keeps less than this share of the variance, the correlation
-# depends on how the two grids meet, and is averaged over this many places.
+# depends on how the two grids meet.
 _SMOOTH_NOISE = 0.995
+# It is then averaged over this many places.
 _PLACES = 25
 # Bytes that the results take for each interpolated point.
 _POINT_BYTES = 40
-# Points are interpolated in squares of this side, which stay in the cache.
-_BLOCK = 256
+# Points are interpolated in squares of this side. Smaller ones would suit the cache,
+# but the threads would wait more for the interpreter.
+_BLOCK = 320
 # Points a side that tell which part of an image a box needs.
 _OUTLINE = 33
 
@@ -260,7 +263,7 @@ class Regridder:
     @property
     def correlation_half(self) -> int:
         """The largest lag, in the grid's pixels, at which noise is correlated."""
-        lag = _CORRELATION_FWHM * self.fwhm / math.sqrt(self.grid.pixel_area)
+        lag = REACH_FWHM * self.fwhm / math.sqrt(self.grid.pixel_area)
         return min(math.ceil(lag), max(self.shape), _CORRELATION_PIXELS)
 
     @cached_property

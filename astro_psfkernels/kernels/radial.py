@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._limits import KEPT_FRACTION
-from ..numerics.hankel import Grid, Table
+from ..numerics.hankel import FADE_BAND, Grid, Table
 from ..numerics.profiles import Gaussian, Profile
 from .filters import f_A, k_beta, phi
 
@@ -19,8 +19,6 @@ _WHOLE = 1e-7
 _WINGLESS = 1.6
 # A fade takes at least this share of the kernel's radius.
 _SHORTEST_FADE = 0.1
-# It widens the transform by this many radians over its length.
-_FADE_BAND = 40
 # A kernel is computed this many times as far as the wider PSF reaches,
 _ROOM = 1.3
 # and further by the periods of the cut-off for which the filters ring.
@@ -65,7 +63,7 @@ def trimmed(values: Table, k_max: float) -> RadialKernel:
         # A kernel without wings costs little more to keep whole.
         start, end = holding(1 - 10 * _WHOLE), 1.05 * whole
     start = min(start, (1 - _SHORTEST_FADE) * end)
-    grid = Grid(end, k_max + _FADE_BAND / (end - start))
+    grid = Grid(end, k_max + FADE_BAND / (end - start))
     depth = np.clip((grid.r - start) / (end - start), 0, 1)
     # This has neither slope nor curvature at its ends.
     fade = 1 - depth + np.sin(2 * np.pi * depth) / (2 * np.pi)

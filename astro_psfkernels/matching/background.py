@@ -13,13 +13,26 @@ from ..io.pixels import Pixels
 from ..numerics.fill import block_sums
 
 # The fit is to at most this many blocks a side, and needs at least this many in all.
-_MAX_BLOCKS, _MIN_BLOCKS = 400, 50
+_MAX_BLOCKS = 400
+_MIN_BLOCKS = 50
 # Blocks grow while more than this share of them is empty of photons.
 _MAX_EMPTY = 0.02
 # In standard deviations: of an outlying block, and of a source in the smoothed blocks.
-_OUTLIER, _SOURCE = 5, 3
+_OUTLIER = 5
+_SOURCE = 3
 # With less than this share of the image left as sky, the fit includes some light.
 _MIN_SKY = 0.15
+# Rounds of the first fit, to the fainter half, and of the fit between the sources.
+_FIRST_ROUNDS = 8
+_MASKED_ROUNDS = 6
+# Sources are found in the blocks smoothed by this sigma, and cover at least so many.
+_SMOOTHING = 2
+_SOURCE_BLOCKS = 10
+# Their mask is grown by one block for every so many in the image's height.
+_BLOCKS_PER_MARGIN = 60
+# Blocks start at no more than this share of the image, and grow while it has this many.
+_WIDEST_BLOCK = 1 / 8
+_ENOUGH_TO_GROW = 40
 
 
 @dataclass(frozen=True)
@@ -65,26 +78,26 @@ def fit_sky(pixels: Pixels, kind: str, name: str) -> Sky:
         )
     # The fainter half of the image gives a start that a large galaxy cannot tilt.
     coefficients, residual = fit(valid)
-    for _ in range(8):
+    for _ in range(_FIRST_ROUNDS):
         sky = valid & (residual <= np.median(residual[valid]))
         sky &= residual >= np.median(residual[sky]) - _OUTLIER * mad_std(residual[sky])
         coefficients, residual = fit(sky)
     # An image with no noise still needs a threshold.
     floor = 1e-6 * np.percentile(np.abs(means[valid]), 99)
     sky = valid
-    for _ in range(6):
+    for _ in range(_MASKED_ROUNDS):
         residual -= np.median(residual[sky])
         clipped = np.abs(residual) > max(_OUTLIER * mad_std(residual[sky]), floor)
         # Smoothing brings out the faint outskirts of a source.
-        smooth = ndimage.gaussian_filter(
-            residual * ~(clipped & (residual < 0)) * valid, 2
-        )
+        is_dip = clipped & (residual < 0)
+        smooth = ndimage.gaussian_filter(residual * (valid & ~is_dip), _SMOOTHING)
         threshold = max(_SOURCE * mad_std(smooth[sky]), floor)
         with lenient():  # photutils warns if it finds nothing
-            sources = detect_sources(smooth, threshold, 10, mask=~valid)
+            sources = detect_sources(smooth, threshold, _SOURCE_BLOCKS, mask=~valid)
         sky = valid & ~clipped
         if sources is not None:
-            sky &= ~sources.make_source_mask(size=2 * math.ceil(len(means) / 60) + 1)
+            margin = math.ceil(len(means) / _BLOCKS_PER_MARGIN)
+            sky &= ~sources.make_source_mask(size=2 * margin + 1)
         if sky.sum() < _MIN_SKY * valid.sum():
             warn(
                 f"{name}: sources cover nearly all of it, so the background includes "
@@ -98,14 +111,15 @@ def fit_sky(pixels: Pixels, kind: str, name: str) -> Sky:
 
 def _blocks(pixels: Pixels) -> tuple[np.ndarray, np.ndarray, int]:
     """Return block means, large enough for even photon counts to have a median."""
-    side = min(
-        math.ceil(max(pixels.shape) / _MAX_BLOCKS), max(min(pixels.shape) // 8, 1)
-    )
+    widest = max(int(min(pixels.shape) * _WIDEST_BLOCK), 1)
+    side = min(math.ceil(max(pixels.shape) / _MAX_BLOCKS), widest)
     parts = [
         (block_sums(np.where(p.valid, p.data, 0), side), block_sums(p.valid, side))
         for p in pixels.strips(side)
     ]
     total, count = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
-    while np.mean(total[count > 0] == 0) > _MAX_EMPTY and min(total.shape) >= 40:
+    while min(total.shape) >= _ENOUGH_TO_GROW:
+        if not np.mean(total[count > 0] == 0) > _MAX_EMPTY:
+            break
         total, count, side = block_sums(total, 2), block_sums(count, 2), 2 * side
     return total / np.maximum(count, 1), count >= count.max() / 2, side

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import statistics
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -25,11 +26,13 @@ Remarks = dict[str, str]
 _MAX_MASKED = 0.5
 # A fault matters if it changes the matched image by this many times its own scatter.
 _SIGNIFICANT = 10
-# A spike's neighbours have under this share of what the PSF would give them, which can
-# be told only if that is at least this share of the peak.
-_SPIKE_SKIRT, _RESOLVED = 0.15, 0.25
+# A spike's neighbours have under this share of what the PSF would give them.
+_SPIKE_SKIRT = 0.15
+# That can be told only if the PSF would give them at least this share of the peak.
+_RESOLVED = 0.25
 # It is isolated if it is this many times the height that this share of pixels reach.
-_ISOLATED, _COMMON = 10, 1e-3
+_ISOLATED = 10
+_COMMON = 1e-3
 # The light under it is less than this share of it; more is a source's damaged core.
 _MAX_FLOOR = 0.2
 # On a map's ragged rim, with less than this share of data, the coverage gives warning.
@@ -42,9 +45,15 @@ _LIT_RIM = 0.1
 _STEEP = 0.6
 # A value this many times the typical one swamps the rest with its rounding.
 _SWAMPING = 1e6
-# The side of the blocks whose brightest pixels are looked at, how many of those are,
-# and the side of the sample that tells what is usual.
-_BLOCK, _CANDIDATES, _SAMPLE = 32, 100, 64
+# Between these shares of such a value, a bright star has pixels and a marker has none.
+_ON_THE_WAY_DOWN = (1e-4, 0.1)
+# The brightest pixel is found in each block of this side, and so many are looked at.
+_BLOCK = 32
+_CANDIDATES = 100
+# The side of the sample that tells what is usual.
+_SAMPLE = 64
+# A star is fitted out to this many FWHM from a hole, and a few pixels more.
+_FIT_FWHM = 8
 
 
 def check_mask(image: Image) -> None:
@@ -135,6 +144,11 @@ def _around(array: np.ndarray, y: int, x: int, reach: int) -> np.ndarray:
     return array[max(y - reach, 0) : y + reach + 1, max(x - reach, 0) : x + reach + 1]
 
 
+def _median(few: np.ndarray) -> float:
+    # For a few values this is ten times as quick as NumPy's.
+    return statistics.median(few.ravel().tolist())
+
+
 def _place(patch: Patch, y: float, x: float) -> str:
     return f"pixel ({x + patch.origin[1]:.0f}, {y + patch.origin[0]:.0f})"
 
@@ -144,11 +158,12 @@ def _swamping_value(filled: np.ndarray, top: float, sample: np.ndarray) -> str |
     extreme = max(top, -float(filled.min()))
     if not typical or extreme < _SWAMPING * typical:
         return None
-    # A bright star has pixels at every level on the way down.
-    values = np.abs(filled)
-    between = np.count_nonzero((values > 1e-4 * extreme) & (values < 0.1 * extreme))
-    if between:
-        return None
+    low, high = (share * extreme for share in _ON_THE_WAY_DOWN)
+    # By strips, since the first pixel between the two settles it.
+    for rows in np.array_split(filled, max(len(filled) // _BLOCK, 1)):
+        values = np.abs(rows)
+        if ((values > low) & (values < high)).any():
+            return None
     return (
         f"its most extreme value, {extreme:.3g}, dwarfs its typical {typical:.3g}, and "
         "the convolution holds only to 1e-6 of the peak; mask such pixels, which may "
@@ -173,14 +188,14 @@ def _spike(
     least = max(visible, _ISOLATED * common)
     heights = []
     for y, x in _brightest_pixels(filled, peaks, level + least):
-        floor = float(np.median(_around(filled, y, x, 3)))
+        floor = _median(_around(filled, y, x, 3))
         height = float(filled[y, x]) - floor
         # The median lets a cosmic ray have a second or a third pixel.
-        neighbours = np.median(_around(filled, y, x, 1)) - floor
+        neighbours = _median(_around(filled, y, x, 1)) - floor
         is_sharp = neighbours < _SPIKE_SKIRT * skirt * height
         is_alone = height > least and floor - level < _MAX_FLOOR * height
-        covered = _around(patch.valid, y, x, math.ceil(2 * expected.width)).mean()
-        if is_sharp and is_alone and covered > _WELL_COVERED:
+        nearby = _around(patch.valid, y, x, math.ceil(2 * expected.width))
+        if is_sharp and is_alone and nearby.mean() > _WELL_COVERED:
             heights.append((height, y, x))
     if not heights:
         return None
@@ -263,7 +278,7 @@ def _lost_flux(
     filled: np.ndarray, valid: np.ndarray, y: int, x: int, expected: Expectation
 ) -> tuple[float, float, tuple[int, int]] | None:
     """Fit a star around the hole beside a peak; return its loss, and where it is."""
-    reach = math.ceil(8 * expected.width) + 4
+    reach = math.ceil(_FIT_FWHM * expected.width) + 4
     box = np.s_[max(y - reach, 0) : y + reach + 1, max(x - reach, 0) : x + reach + 1]
     data, known = filled[box].astype(float), valid[box]
     rows, columns = np.indices(data.shape)
@@ -292,6 +307,5 @@ def _lost_flux(
         return None
     flux = (data - floor)[around] @ star[around] / power
     lost = float((flux * star - (data - floor))[hole].sum())
-    return (
-        (lost, lost / flux, (round(centre[0]), round(centre[1]))) if flux > 0 else None
-    )
+    place = round(centre[0]), round(centre[1])
+    return (lost, lost / flux, place) if flux > 0 else None

@@ -6,12 +6,13 @@ import math
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .._errors import InputError, warn
-from .._limits import MAX_APPLIED_SIDE, MAX_OVERSIZE, SPECTRAL_D
+from .._limits import MAX_OVERSIZE, SPECTRAL_D
 from .._options import option
 from ..instruments.lookup import from_name, named_camera
 from ..io.image import Image
@@ -19,7 +20,7 @@ from ..kernels.fields import solve_field
 from ..kernels.interpolation import solve_together
 from ..kernels.recipe import Options, Recipe
 from ..kernels.review import check_cap, check_cutoff, review
-from ..kernels.solution import Solution, identity, solve
+from ..kernels.solution import Solution, solve_if_needed
 from ..models.analytic import beam_with_covariance
 from ..models.placed import Placed
 from ..numerics.shapes import longest_side
@@ -28,6 +29,8 @@ from .source import Source
 
 # A kernel suits an image whose PSF is within this share of the one it starts from.
 _SUITS = 0.05
+# D may differ between planes by a little more than the target "auto" allows.
+_MAX_SPREAD = 1.25 * SPECTRAL_D
 
 
 def names_band(target: Any, source: Source, name: str = "") -> bool:
@@ -73,12 +76,7 @@ def built_kernels(
     """Return each source's kernel on an image's pixels; one pixel if none is needed."""
     check_width(image, target)
     options = settings.kernel
-
-    def build(recipe: Recipe) -> Solution:
-        if recipe.is_identity:
-            return identity(recipe, image.grid.matrix)
-        return solve(recipe, image.grid.matrix, MAX_APPLIED_SIDE)
-
+    build = partial(solve_if_needed, matrix=image.grid.matrix)
     if any(source.field for source in sources):
         return [
             solve_field(each.field, target, options, build, settings.workers)
@@ -101,7 +99,7 @@ def review_kernels(
     review(riskiest, allow_unsafe, name)
     if roughest is not riskiest:
         review(roughest, allow_unsafe, name)
-    if (spread := np.ptp([kernel.D for kernel in kernels])) > 1.25 * SPECTRAL_D:
+    if (spread := np.ptp([kernel.D for kernel in kernels])) > _MAX_SPREAD:
         warn(
             f"{name}: D changes by {spread:.3f} from plane to plane, which distorts "
             "the spectra of compact sources; use the target 'auto', a wider one, or "

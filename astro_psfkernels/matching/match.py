@@ -25,8 +25,10 @@ from .matched import MatchedImage, add_note
 from .planes import steps_by_plane
 from .settings import Settings
 
-# A cube is read whole if it takes up to this share of the budget, or of these bytes.
-_LOADED_SHARE, _USUAL_MEMORY = 0.1, 4e9
+# A spectral cube is read whole if it takes up to this share of the budget.
+_LOADED_SHARE = 0.1
+# The bytes that stand for the budget if none is given.
+_USUAL_MEMORY = 4e9
 
 
 def match_psf(

@@ -173,13 +173,9 @@ class MatchedImage(CCDData):
         >>> print(image.convert_unit_to("mJy").data.mean().round())
         1000.0
         """
-        plain = CCDData(
-            self.data,
-            unit=self.unit,
-            uncertainty=None
-            if self.uncertainty is None
-            else StdDevUncertainty(self._sigma()),
-        )
+        plain = CCDData(self.data, unit=self.unit)
+        if self.uncertainty is not None:
+            plain.uncertainty = StdDevUncertainty(sigma_of(self))
         converted = plain.convert_unit_to(unit, list(equivalencies))
         sigma = converted.uncertainty and converted.uncertainty.array
         image = matched_image(
@@ -195,16 +191,6 @@ class MatchedImage(CCDData):
         self._record, notes = self._record.settled()
         for note in notes:
             add_note(self, note)
-
-    def _sigma(self) -> Any:
-        """Return the errors as standard deviations in the unit of the data."""
-        own = self.uncertainty
-        if own is None:
-            return None
-        if not isinstance(own, StdDevUncertainty):
-            own = own.represent_as(StdDevUncertainty)
-        same_unit = own.unit is None or own.unit == self.unit
-        return own.array if same_unit else own.array * own.unit.to(self.unit)
 
     def copy(self) -> MatchedImage:
         """
@@ -319,7 +305,7 @@ class MatchedImage(CCDData):
             self.data if self._mask is None else np.where(self._mask, np.nan, self.data)
         )
         contents = replace(
-            self._contents(), data=data, sigma=self._sigma(), coverage=self.coverage
+            self._contents(), data=data, sigma=sigma_of(self), coverage=self.coverage
         )
         matched_files.write(contents, path, overwrite, progress)
 
@@ -373,6 +359,17 @@ def _from_contents(kind: type[_Image], contents: Contents) -> _Image:
 def matched_image(contents: Contents) -> MatchedImage:
     """Return a result as users hold it."""
     return _from_contents(MatchedImage, contents)
+
+
+def sigma_of(image: MatchedImage) -> Any:
+    """Return the errors as standard deviations in the unit of the data, or None."""
+    own = image.uncertainty
+    if own is None:
+        return None
+    if not isinstance(own, StdDevUncertainty):
+        own = own.represent_as(StdDevUncertainty)
+    same_unit = own.unit is None or own.unit == image.unit
+    return own.array if same_unit else own.array * own.unit.to(image.unit)
 
 
 def add_note(image: MatchedImage, note: str) -> None:

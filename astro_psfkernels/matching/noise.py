@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 
@@ -17,6 +18,10 @@ from ..numerics.variance import SINGLE_RANGE, smooth_variance, typical
 
 # A pixel is on a source if that gives it over this share of its variance.
 _LIT = 0.2
+
+# Where errors come from: the image's own, on trust or as the sky left, raised or scaled
+# them; or the sky alone.
+Origin = Literal["unchecked", "kept", "raised", "scaled", "measured"]
 
 
 @dataclass(frozen=True)
@@ -54,6 +59,7 @@ class Noise:
     fwhm: float  # the result's, in pixels
     before: Correlation = INDEPENDENT  # of the image's own pixels
     measured: Measurement | None = None
+    origin: Origin = "unchecked"
 
     @cached_property
     def _stated(self) -> tuple[Correlation, float]:

@@ -10,11 +10,15 @@ from ..numerics.sky import level_and_scatter
 from .noise import Photons
 
 # A pixel shows a source's noise if the source has doubled its variance, and stands
-# this many standard deviations high. So many such pixels are needed.
-_BRIGHT, _ENOUGH_BRIGHT = 5, 30
+# this many standard deviations high.
+_BRIGHT = 5
+# So many such pixels are needed to measure that noise.
+_ENOUGH_BRIGHT = 30
 # Noise with less than this share of its variance at the scale of one pixel has been
-# resampled or smoothed. With more than this share, it is the sources that are rough.
-_RESAMPLED, _ROUGH = 0.5, 2
+# resampled or smoothed.
+_RESAMPLED = 0.5
+# With more than this share, it is the sources themselves that are rough.
+_ROUGH = 2
 # The order of the difference that passes only what changes from pixel to pixel.
 _FINEST_ORDER = 8
 

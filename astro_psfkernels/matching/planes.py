@@ -139,14 +139,8 @@ def _target(
 ) -> Placed | None:
     if target is None:
         return None
-    sky_turn, psfs = (
-        image.grid.sky_turn,
-        [
-            each.field.envelope if each.field else each.psf
-            for each in sources
-            if each.psf
-        ],
-    )
+    sky_turn = image.grid.sky_turn
+    psfs = [s.field.envelope if s.field else s.psf for s in sources if s.psf]
     if is_word(target, "auto"):
         if kernel is not None or len(image.pixels.indices) == 1:
             raise InputError("'auto' chooses among the planes of a cube; name a target")

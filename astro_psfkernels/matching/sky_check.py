@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..io.pixels import Index, Pixels
-from .noise import Measurement
+from .noise import Measurement, Origin
 from .run import Plan
 from .sky_noise import NoBlankSky, Verdict, compare_with_sky
 
@@ -34,7 +34,16 @@ class Checked:
 
 
 @dataclass(frozen=True)
+class _Decision:
+    origin: Origin
+    measured: Measurement | None  # what replaces a plane's stated noise
+    note: str
+
+
+@dataclass(frozen=True)
 class SkyCheck:
+    """The check of an image's errors, which can run here or as a Dask task."""
+
     plans: Mapping[Index, Plan]
     noise: str  # the public argument
     errors_are_relative: bool
@@ -51,7 +60,7 @@ class SkyCheck:
 
     def run(self, pixels: Mapping[Index, Sequence[Pixels]]) -> Checked:
         """Measure those planes; each other one follows the nearest of them."""
-        found: dict[int, Measurement | None] = {}
+        found: dict[int, _Decision] = {}
         note = cause = ""
         for place, (index, plan) in enumerate(self.plans.items()):
             if index not in pixels:
@@ -63,8 +72,9 @@ class SkyCheck:
             except NoBlankSky as reason:
                 cause = f"too little blank sky to measure the noise: {reason}"
             else:
-                found[place], own = self._decided(verdict)
-                note = own if found[place] or not note else note
+                found[place] = decision = self._decided(verdict)
+                if decision.measured or not note:
+                    note = decision.note
         if not found:
             return Checked(
                 dict(self.plans), f"errors not checked, since there is {cause}", cause
@@ -72,16 +82,18 @@ class SkyCheck:
         plans, places = {}, np.array(list(found))
         for place, (index, plan) in enumerate(self.plans.items()):
             assert plan.noise is not None
-            measured = found[places[np.abs(places - place).argmin()]]
-            plans[index] = replace(plan, noise=replace(plan.noise, measured=measured))
+            nearest = found[places[np.abs(places - place).argmin()]]
+            noise = replace(
+                plan.noise, measured=nearest.measured, origin=nearest.origin
+            )
+            plans[index] = replace(plan, noise=noise)
         return Checked(plans, note)
 
-    def _decided(self, verdict: Verdict) -> tuple[Measurement | None, str]:
-        """Return what is to replace a plane's stated noise, if anything, and a note."""
+    def _decided(self, verdict: Verdict) -> _Decision:
         sky = "blank sky" if verdict.has_confusion else "blank sky before smoothing"
         if self.errors_are_relative:
             note = f"errors measured from {sky}, without the sources' own photon noise"
-            return verdict.as_measured(), note
+            return _Decision("measured", verdict.as_measured(), note)
         in_pixels, in_apertures = np.sqrt(verdict.ratios[:2])
         scatter = (
             f"{sky} is {in_pixels:.2f} times as noisy as its errors say, and "
@@ -89,8 +101,10 @@ class SkyCheck:
         )
         if verdict.is_noisier:
             measured = verdict.never_lower()
-            factor = math.sqrt(measured.factor)
-            return measured, f"errors raised by a factor of {factor:.2f}: {scatter}"
+            factor = f"{math.sqrt(measured.factor):.2f}"
+            how = "in apertures" if factor == "1.00" else f"by a factor of {factor}"
+            return _Decision("raised", measured, f"errors raised {how}: {scatter}")
         if self.noise == "measured":
-            return verdict.as_measured(), f"errors scaled to the sky: {scatter}"
-        return None, f"errors kept: {scatter}"
+            note = f"errors scaled to the sky: {scatter}"
+            return _Decision("scaled", verdict.as_measured(), note)
+        return _Decision("kept", None, f"errors kept: {scatter}")

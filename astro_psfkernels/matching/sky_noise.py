@@ -32,21 +32,31 @@ from .photons import find_photons
 from .run import Plan
 from .tiles import usable
 
-# Each tile of the sample is this many FWHM wide, within these limits in pixels and in
-# samples of the smoothed image.
-_TILE_FWHM, _LEAST_PIXELS, _MOST_PIXELS, _MOST_SAMPLES = 56, 256, 3072, 512
-# If this many tiles agree well with the errors, the rest are not needed.
-_FIRST_LOOK = 2
+# Each tile of the sample is this many FWHM wide.
+_TILE_FWHM = 56
+# Its side stays within these limits, in pixels and in samples of the smoothed image.
+_LEAST_PIXELS = 256
+_MOST_PIXELS = 3072
+_MOST_SAMPLES = 512
 # It is read with a rim of this many FWHM.
 _RIM_FWHM = 6
+# If this many tiles agree well with the errors, the rest are not needed.
+_FIRST_LOOK = 2
 # The blank sky must be this many squares of one FWHM, and this share of the sample.
-_LEAST_BEAMS, _LEAST_SHARE = 64, 0.1
-# Noise has lost its correlation by this many FWHM, and is about symmetric. What is
-# more correlated or more skewed than this is emission.
-_FAR, _MAX_FAR_CORRELATION, _MAX_SKEW = 3, 0.35, 1.5
-# So is structure this many of the image's own FWHM wide, if it would give this share
-# of the result's variance.
-_VERY_FAR, _MAX_WIDE_SHARE = 10, 0.25
+_LEAST_BEAMS = 64
+_LEAST_SHARE = 0.1
+# Noise has lost its correlation by this many FWHM. What keeps more than this much of
+# it there is emission.
+_FAR = 3
+_MAX_FAR_CORRELATION = 0.35
+# Noise is about symmetric; faint sources skew it.
+_MAX_SKEW = 1.5
+# Structure this many of the image's own FWHM wide is emission too, if it would give
+# this share of the result's variance.
+_VERY_FAR = 10
+_MAX_WIDE_SHARE = 0.25
+# Zeros are padding if they fill a square of at least this side, in pixels.
+_LEAST_PADDING = 16
 EMISSION = "what lies between its sources is emission, and not noise"
 # A result is this many times wider than its image, if the two are worth a look each.
 _MUCH_WIDER = 1.5
@@ -56,7 +66,8 @@ _ROUNDING = 1e-6
 _RADII = (0, 1.5, 4)
 # The sky is clearly noisier if its variance is higher by these shares, and by this
 # many times the error of the measurement.
-_TOLERANCES, _CLEARLY = (0.08, 0.2, 0.2), 4
+_TOLERANCES = (0.08, 0.2, 0.2)
+_CLEARLY = 4
 # The sources' own noise is looked for this many pixels from the image's middle.
 _SOURCES_REACH = 400
 
@@ -78,9 +89,7 @@ class Verdict:
     correlation: Correlation
     stated: Correlation
     middle: Pixels  # of the sample
-    has_confusion: bool = (
-        True  # whether it was measured at the resolution of the result
-    )
+    has_confusion: bool = True  # if it was measured at the result's resolution
 
     def as_measured(self) -> Measurement:
         """Return the measurement, no less correlated than the kernel alone makes it."""
@@ -148,16 +157,14 @@ def compare_with_sky(
         if unsmoothed is None:
             raise
         # Between the sources there is more room before they are widened.
-        sky = _through_the_kernel(
-            _measured(unsmoothed, pixels, memory), unsmoothed, noise
-        )
+        own = _measured(unsmoothed, pixels, memory)
+        sky = _through_the_kernel(own, unsmoothed, noise)
         return replace(_verdict(sky, noise), has_confusion=False)
     if unsmoothed and (verdict.is_noisier or must_measure):
         # A nebula may pass for noise at a low resolution, but not at its own.
         with suppress(_Crowded):
-            _through_the_kernel(
-                _measured(unsmoothed, pixels, memory), unsmoothed, noise
-            )
+            own = _measured(unsmoothed, pixels, memory)
+            _through_the_kernel(own, unsmoothed, noise)
     return verdict
 
 
@@ -201,15 +208,13 @@ def _measured(
         fill=False,
         workers=plan.workers // side_by_side,
     )
-    found = in_parallel(
-        partial(_sample, quick, pixels, step, memory), boxes, side_by_side
-    )
-    tiles = tuple(found)
+    sample = partial(_sample, quick, pixels, step, memory)
+    tiles = in_parallel(sample, boxes, side_by_side)
     count = sum(int(tile.is_blank.sum()) for tile in tiles)
     covered = sum(tile.covered for tile in tiles)
     if count < max(_LEAST_BEAMS * fwhm**2, _LEAST_SHARE * covered):
         raise _Crowded("sources or holes cover nearly all of it")
-    tiles = tuple(tile for tile in tiles if tile.is_blank.any())
+    tiles = [tile for tile in tiles if tile.is_blank.any()]
     half = min(math.ceil(REACH_FWHM * fwhm), MAX_LAGS)
     covariance = blank_sky.covariance(tiles, half, fwhm)
     if not (variance := covariance[half, half]) > 0:
@@ -258,15 +263,10 @@ def _holding(windows: Sequence[Pixels], box: Box) -> Pixels:
 
 def _middle(windows: Sequence[Pixels], box: Box) -> Pixels:
     """Return the middle of a tile, in which to look at the sources' own noise."""
-    rows, columns = (
-        slice(
-            max(middle - _SOURCES_REACH, part.start),
-            min(middle + _SOURCES_REACH, part.stop),
-        )
-        for part in box
-        for middle in [(part.start + part.stop) // 2]
-    )
-    return _holding(windows, box).window((rows, columns))
+    y, x = ((part.start + part.stop) // 2 for part in box)
+    reach = _SOURCES_REACH
+    around = slice(y - reach, y + reach), slice(x - reach, x + reach)
+    return _holding(windows, box).window(intersection(around, box))
 
 
 def _parts(plan: Plan, box: Box, step: int, memory: float | None) -> list[list[Box]]:
@@ -322,7 +322,7 @@ def _sample(
 
 def _is_padding(patch: Patch, fwhm: float) -> np.ndarray:
     """Tell which pixels are in wide areas of zeros, as around a rotated frame."""
-    side = max(math.ceil(2 * _FAR * fwhm), 16)
+    side = max(math.ceil(2 * _FAR * fwhm), _LEAST_PADDING)
     empty = block_sums(patch.data != 0, side, bool) == 0
     if not empty.any():
         return np.zeros((1, 1), bool)

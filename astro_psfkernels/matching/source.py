@@ -28,9 +28,11 @@ from .settings import Settings
 
 # The PSF of a camera tells an image's band unless its wavelength is this far off.
 _SAME_BAND = 0.1
-# A documented beam area holds for a PSF within this share of the camera's width, and
-# a recorded one for a PSF whose own area is within this share of it.
-_NATIVE_WIDTH, _RECORDED_AREA = 0.05, 0.3
+# A documented beam area holds for a PSF within this share of the camera's width.
+_NATIVE_WIDTH = 0.05
+# A recorded one holds for a PSF whose own area is within this share of it.
+_RECORDED_AREA = 0.3
+# Tiles of this side tell whether an image holds whole counts.
 _SAMPLE_SIDE = 256
 
 
@@ -83,9 +85,9 @@ def is_word(spec: object, word: str) -> bool:
 
 def find_source(image: Image, spec: Any, band: Band, settings: Settings) -> Source:
     """Return an image's source, whose PSF is that of ``spec`` or else of the header."""
-    turn = (
-        NO_TURN if band.angle is None else Turn(_checks.rotation(band.angle, "angle"))
-    )
+    turn = NO_TURN
+    if band.angle is not None:
+        turn = Turn(_checks.rotation(band.angle, "angle"))
     if band.stars is None:
         band = replace(band, stars=settings.stars)
     if field := _field(image, spec, band, turn):
@@ -145,9 +147,8 @@ def _model(image: Image, spec: Any, band: Band, with_structure: bool) -> PSFMode
         return found.model
     camera = image.description.identity.camera
     # Several cameras may have a filter, but the header tells whose this is.
-    if not (
-        camera and camera.psf == "optics" and is_word(spec, camera.filters[0].lower())
-    ):
+    is_modelled = camera is not None and camera.psf == "optics"
+    if not (camera and is_modelled and is_word(spec, camera.filters[0].lower())):
         camera = named_camera(spec) if isinstance(spec, str) else None
     if camera and (camera.psf == "optics" or camera.fwhm_per_micron):
         # Only the header knows how this camera's image was drizzled and turned.

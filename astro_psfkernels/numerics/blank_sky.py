@@ -14,21 +14,30 @@ from .sky import level_and_scatter
 
 # A source stands this many standard deviations out. Masking at 3 would cut into the
 # noise itself, and lower it by 2 to 4%.
-_SOURCE, _OUTLIER = 4, 6
-# In FWHM: how far a source's mask is grown, and the smoothing that brings out faint
-# extended light.
-_GROWTH, _EXTENDED = 2, 1.5
+_SOURCE = 4
+# Single samples this many standard deviations out, either way, are left out too.
+_OUTLIER = 6
+# How far a source's mask is grown, in FWHM.
+_GROWTH = 2
+# The smoothing that brings out faint extended light, in FWHM.
+_EXTENDED = 1.5
 # The outskirts of a large source reach this many times its radius past its mask.
 _OUTSKIRTS = 1.0
 # Sky is used where this share of the pixels around it have data.
 _COVERED = 0.9
-# The covariance is always kept out to this many FWHM. Further out it is kept where it
-# is this many times its own error, as it is or smoothed over so many FWHM.
-_ALWAYS_KEPT, _SIGNIFICANT, _TAIL_SCALES = 1.2, 2.5, (0, 1, 3)
+# The covariance is always kept out to this many FWHM.
+_ALWAYS_KEPT = 1.2
+# Further out it is kept where it is this many times its own error, when smoothed over
+# any of these widths in FWHM.
+_SIGNIFICANT = 2.5
+_TAIL_SCALES = (0, 1, 3)
 # An image counts single photons if this share of its pixels are zero.
 _SPARSE = 0.2
 # The level and the two slopes that are fitted to each tile.
 _SKY_TERMS = 3
+# They are fitted to about this many samples, in so many rounds of masking.
+_FITTED = 20_000
+_ROUNDS = 3
 
 
 @dataclass(frozen=True)
@@ -57,7 +66,7 @@ def blank_sky(
     usable = blocks = (share > _COVERED) & (counts > 0)
     is_blank = covered & _unblocked(blocks, side, data.shape)
     total, values = int(is_blank.sum()), np.zeros(data.shape)
-    for _ in range(3):
+    for _ in range(_ROUNDS):
         if not is_blank.any():
             break
         values = np.where(covered, data - _plane(data, sigma, is_blank), 0) / sigma
@@ -79,7 +88,7 @@ def _plane(data: np.ndarray, sigma: np.ndarray, where: np.ndarray) -> np.ndarray
     """Return the tilted plane that fits some pixels best."""
     y, x = (np.linspace(-1, 1, n) for n in data.shape)
     chosen = np.flatnonzero(where)
-    rows, columns = np.divmod(chosen[:: len(chosen) // 20_000 | 1], data.shape[1])
+    rows, columns = np.divmod(chosen[:: len(chosen) // _FITTED | 1], data.shape[1])
     terms = np.column_stack([np.ones(len(rows)), y[rows], x[columns]])
     weights = 1 / sigma[rows, columns]
     level, per_y, per_x = np.linalg.lstsq(
@@ -144,9 +153,9 @@ def covariance(tiles: Sequence[Blank], half: int, fwhm: float) -> np.ndarray:
     kept = _significant(measured, count, fwhm)
     # The plane that was fitted to each tile took some of the noise with it.
     lost = _SKY_TERMS * len(tiles) * max((measured * kept).sum(), 0) / count
-    return (
-        measured + lost / max(1 - _SKY_TERMS * len(tiles) * kept.sum() / count, 0.5)
-    ) * kept
+    # What is put back was itself measured too low, by this share.
+    shortfall = min(_SKY_TERMS * len(tiles) * kept.sum() / count, 0.5)
+    return (measured + lost / (1 - shortfall)) * kept
 
 
 def _significant(measured: np.ndarray, count: float, fwhm: float) -> np.ndarray:

@@ -12,7 +12,8 @@ from .fourier import lattice_transform
 from .stencils import Stencil
 
 # A correlation is followed this many FWHM, and for at most this many samples.
-REACH_FWHM, MAX_LAGS = 15, 160
+REACH_FWHM = 15
+MAX_LAGS = 160
 # Frequencies at which a kernel passes less than this share of the power are left out.
 _NEGLIGIBLE_POWER = 1e-5
 # A measured covariance may be this lopsided, as a share of its peak.

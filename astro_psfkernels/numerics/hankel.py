@@ -9,6 +9,8 @@ from scipy import fft, ndimage, special
 
 # Each grid starts where k r is this small, so that J0 is 1 below it.
 _INNER = 3e-3
+# Fading a function out over a width w adds wavenumbers up to this over w.
+FADE_BAND = 40
 # The largest step in ln r and ln k: for a kernel or an error,
 _STEP = 3e-3
 # and for a PSF, from whose tables those are computed.

@@ -8,7 +8,7 @@ from .splines import REACH as SPLINE_REACH
 
 # Places between two pixels at which the variance is tabulated.
 _PHASES = 16
-# Gains that differ by less than this are one number.
+# Gains that differ by less than this share are one number.
 _EVEN = 1e-3
 
 
@@ -38,7 +38,7 @@ def variance_gains(covariance: np.ndarray) -> np.ndarray:
 
 def gain_at(gains: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray | float:
     """Read `variance_gains` at pixel positions."""
-    if np.ptp(gains) < _EVEN:
+    if np.ptp(gains) < _EVEN * gains.mean():
         return float(gains.mean())
     places = [y % 1 * _PHASES, x % 1 * _PHASES]
     return ndimage.map_coordinates(gains, places, order=1, mode="nearest")

@@ -14,13 +14,18 @@ from .stencils import Stencil, gaussian_row
 # the variance as a normalised convolution would, by the valid share to the power -1.
 # It also favours the pixels on the rim, which adds this empirical power, down to this
 # share.
-_RIM_POWER, _RIM_FLOOR = 0.8, 0.25
+_RIM_POWER = 0.8
+_RIM_FLOOR = 0.25
 # Variances up to this many times the median are convolved together, by their
-# precision in bytes. Each further tier spans this factor, and is trusted down to this
-# share of its largest value.
-_FIRST_TIER, _TIER_SPAN, _TIER_PRECISION = {4: 1e3, 8: 1e4}, 1e9, 1e-14
+# precision in bytes.
+_FIRST_TIER = {4: 1e3, 8: 1e4}
+# Each further tier spans this factor, and is trusted down to this share of its largest
+# value.
+_TIER_SPAN = 1e9
+_TIER_PRECISION = 1e-14
 # Single precision holds variances between the inverse of this and this.
 SINGLE_RANGE = 1e25
+# The side of the sample that gives the median.
 _SAMPLE_SIDE = 100
 # A share above this differs from 1 only by rounding.
 _WHOLE = 1 - 2e-6

@@ -16,7 +16,8 @@ from .stencils import Multiplier, Stencil
 from .threads import in_parallel
 
 # The result is made in blocks of about this side, or this many kernel radii.
-_BLOCK, _BLOCK_RADII = 560, 6
+_BLOCK = 560
+_BLOCK_RADII = 6
 
 
 class VaryingStencil(Stencil):

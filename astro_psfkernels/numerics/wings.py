@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .hankel import Grid, Table, taper
+from .hankel import FADE_BAND, Grid, Table, taper
 
 # The wings are tried on pixels this many times as large, the least first.
 _STEPS = (4, 6, 8, 12, 16, 24, 32)
@@ -14,8 +14,6 @@ _CORE_STEPS = 32
 _WIDEST_CORE = 0.5
 # The wings keep frequencies between these shares of their pixels' Nyquist frequency.
 _LOW_PASS = (0.3, 0.5)
-# Fading over a width w adds frequencies up to this over w.
-_FADE_BAND = 40
 # The ripples that smooth wings lack may reach this share of the kernel's peak, and
 # this absolute sum.
 _MAX_RIPPLE = 2e-6
@@ -40,7 +38,7 @@ def core_and_wings(
         end = _CORE_STEPS * step * pixel
         if end > _WIDEST_CORE * values.end:
             break
-        band = k_max + _FADE_BAND / (end / 2)
+        band = k_max + FADE_BAND / (end / 2)
         grid = Grid(values.end, band)
         whole = values(grid.r)
         wings = whole * (1 - _fading(grid.r, end))

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._errors import InputError
+from ..matching.matched import sigma_of
 from ..numerics.sky import level_and_scatter
 from ..storage.names import decode
 from .canvas import GivenAxes, literal, panels, pyplot
@@ -119,7 +121,8 @@ def add_colour_bar(ax: Axes, drawn: AxesImage, unit: object) -> None:
         # Two digits of the gap to the next, so that a bright sky does not hide it.
         digits = 1 - np.floor(np.log10(np.gradient(ticks))).astype(int)
         rounded = [round(float(t), int(d)) for t, d in zip(ticks, digits, strict=True)]
-        bar.set_ticks(rounded, labels=[f"{tick:g}" for tick in rounded])
+        # Adding zero turns -0 into 0.
+        bar.set_ticks(rounded, labels=[f"{tick + 0.0:g}" for tick in rounded])
 
 
 def tidy_axes(ax: Axes, title: str) -> None:
@@ -134,7 +137,7 @@ def plot_image(image: MatchedImage, axes: GivenAxes) -> Figure:
     """Draw what `MatchedImage.plot` describes."""
     if image.data.ndim != 2:
         raise InputError("this has several planes; plot one, as in image[0].plot()")
-    sigma, ratio = image._sigma(), decode(image.meta.get("PSFRATIO", ""))
+    sigma, ratio = sigma_of(image), decode(image.meta.get("PSFRATIO", ""))
     count = 1 if sigma is None else 2
     figure, image_axes = panels(
         axes,
@@ -144,11 +147,11 @@ def plot_image(image: MatchedImage, axes: GivenAxes) -> Figure:
         subplot_kw={"projection": image.wcs},
     )
     if ratio:
-        drawn = [_show_between_percentiles(image_axes[0], image.data, "coolwarm")]
+        drawn = [_show_about_median(image_axes[0], image.data)]
     else:
         drawn = [show_plane(image_axes[0], image.data, None, sigma, image.coverage)]
     if sigma is not None:
-        drawn.append(_show_between_percentiles(image_axes[1], sigma, "viridis"))
+        drawn.append(_show_errors(image_axes[1], sigma))
     titles = ratio or decode(image.meta.get("PSFNAME", "Matched image")), "Error"
     for ax, each, title in zip(image_axes, drawn, titles, strict=False):
         add_colour_bar(ax, each, image.unit)
@@ -156,8 +159,20 @@ def plot_image(image: MatchedImage, axes: GivenAxes) -> Figure:
     return figure
 
 
-def _show_between_percentiles(ax: Axes, plane: np.ndarray, colours: str) -> AxesImage:
+def _usual_range(plane: np.ndarray) -> Sequence[float]:
+    """Return a low percentile, the median and a high percentile."""
     values = _thinned(plane)
-    known = values[np.isfinite(values)]
-    low, high = np.percentile(known, _RATIO_PERCENTILES) if known.size else (0, 1)
-    return _show(ax, plane, colours, vmin=low, vmax=high)
+    known, (low, high) = values[np.isfinite(values)], _RATIO_PERCENTILES
+    return np.percentile(known, [low, 50, high]).tolist() if known.size else (0, 0.5, 1)
+
+
+def _show_errors(ax: Axes, sigma: np.ndarray) -> AxesImage:
+    low, _, high = _usual_range(sigma)
+    return _show(ax, sigma, "viridis", vmin=low, vmax=high)
+
+
+def _show_about_median(ax: Axes, plane: np.ndarray) -> AxesImage:
+    """Draw a ratio so that its usual value is neither red nor blue."""
+    low, middle, high = _usual_range(plane)
+    reach = max(middle - low, high - middle)
+    return _show(ax, plane, "coolwarm", vmin=middle - reach, vmax=middle + reach)

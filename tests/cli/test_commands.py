@@ -229,3 +229,13 @@ def test_the_table_says_where_each_bands_errors_come_from(run):
     }
     out = run("cube", "lacking.fits", "--psf=Gauss 2", "--output=one.fits")
     assert "No errors for lacking;" in out
+
+
+def test_a_band_never_replaces_its_own_cube(capsys):
+    image = np.ones((40, 40)) * u.MJy / u.sr, make_wcs(1, (40, 40))
+    make_cube([image], "Gauss 4", sources=["Gauss 2"], names=["dust"]).write(
+        "dust.fits"
+    )
+    assert main(["bands", "dust.fits", "-o", ".", "--overwrite"]) != 0
+    assert "one of the inputs" in capsys.readouterr().err
+    assert ImageCube.read("dust.fits").data.ndim == 3
