@@ -6,11 +6,12 @@ import subprocess
 import sys
 from pathlib import Path
 
+import astropy.units as u
 import numpy as np
 import pytest
 from astropy.io import fits
 
-from astro_psfkernels import ImageCube, MatchedImage, MatchingKernel
+from astro_psfkernels import ImageCube, MatchedImage, MatchingKernel, make_cube
 from astro_psfkernels.cli import main
 
 from skies import MJY_SR, gaussian, hdu, make_wcs, offsets, star, write_band
