@@ -63,21 +63,35 @@ def _must_be_lazy(job: Regridder, count: int, memory: float | None) -> bool:
     return False
 
 
-def _run_band(band: BandPlan, memory: float | None, lazy: bool) -> tiles.Result:
-    job, pixels = band.job, band.input.image.pixels
-    largest = max(_MAX_SIDE // job.points_a_side, 1)
-    if tiles.fits_whole(job, memory) and max(job.shape) <= largest and not lazy:
-        return tiles.run_whole(job, pixels)
+def _largest_side(job: Regridder) -> int:
+    return max(_MAX_SIDE // job.points_a_side, 1)
+
+
+def _tiling(job: Regridder, memory: float | None) -> tiles.Tiling:
+    largest = _largest_side(job)
     if memory is None:
-        return tiles.run_lazily(job, pixels, tiles.Tiling((largest, largest)))
-    return tiles.run_lazily(job, pixels, tiles.tiling_within(job, memory, largest))
+        return tiles.Tiling((largest, largest))
+    return tiles.tiling_within(job, memory, largest)
+
+
+def _run_band(band: BandPlan, memory: float | None) -> tiles.Result:
+    job, pixels = band.job, band.input.image.pixels
+    if tiles.fits_whole(job, memory) and max(job.shape) <= _largest_side(job):
+        return tiles.run_whole(job, pixels)
+    return tiles.run_lazily(job, pixels, _tiling(job, memory))
 
 
 def _lazy_planes(plan: CubePlan, memory: float | None) -> tuple[Any, Any, Any]:
-    results = []
+    own = []
     for band in plan.bands:
         with about(band.input.image.name):
-            results.append(_run_band(band, memory, lazy=True))
+            own.append(_tiling(band.job, memory))
+    # Stacking bands with different tiles would cut them all into slivers.
+    shared = tiles.Tiling(min(t.shape for t in own), any(t.alone for t in own))
+    results = [
+        tiles.run_lazily(band.job, band.input.image.pixels, shared)
+        for band in plan.bands
+    ]
     sigmas = [
         np.full_like(r.data, np.nan) if r.sigma is None else r.sigma for r in results
     ]
@@ -100,7 +114,7 @@ def _planes_in_memory(
                 f"[{number + 1}/{len(plan.bands)}] {band.input.name}", file=sys.stderr
             )
         with about(band.input.image.name):
-            result = _run_band(band, memory, lazy=False)
+            result = _run_band(band, memory)
             arrays = scheduling.compute(
                 [result.data, result.coverage(), result.sigma], progress
             )

@@ -181,3 +181,15 @@ def test_a_tile_need_not_hold_a_kernel_with_a_sharp_core():
     )
     assert_allclose(tiled.coverage, whole.coverage, atol=1e-3)
     assert_allclose(tiled.uncertainty.array, whole.uncertainty.array, rtol=1e-3)
+
+
+def test_the_bands_of_a_large_cube_share_their_tiles():
+    sky = ndimage.gaussian_filter(RANDOM, 3).astype("f4") * u.MJy / u.sr
+    images = [(sky, make_wcs(1, sky.shape, 9 * n)) for n in range(4)]
+    sources = ["Gauss 2", "Gauss 5.5", "Moffat 3 beta 4", "Gauss 6"]
+    options = {"sources": sources, "wcs": images[0][1], "shape": sky.shape}
+    whole = make_cube(images, "Gauss 6", **options)
+    lazy = make_cube(images, "Gauss 6", memory="16MB", **options)
+    for sizes in lazy.data.chunks[1:]:
+        assert len(set(sizes[:-1])) == 1
+    assert_allclose(lazy.data.compute(), whole.data, atol=1e-5 * sky.value.max())
