@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import statistics
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,7 +16,7 @@ from ..io.sky_masks import ShapeMask
 from ..kernels.solution import Solution
 from ..numerics.profiles import Gaussian, Profile
 from ..numerics.shapes import pixel_area
-from ..numerics.sky import SIGMA_PER_MAD, light
+from ..numerics.sky import level_and_scatter, light, median
 
 # For each kind of fault, what to say of its worst case.
 Remarks = dict[str, str]
@@ -125,8 +124,7 @@ def inspect(
         return {"range": f"{name}: {problem}"}
     if expected is None:
         return {}
-    smooth = _sample(result).ravel()
-    scatter = SIGMA_PER_MAD * float(np.median(np.abs(smooth - np.median(smooth))))
+    scatter = level_and_scatter(_sample(result))[1]
     # The flux below which nothing shows in the result.
     visible = _SIGNIFICANT * scatter / expected.response
     problems = {
@@ -144,17 +142,12 @@ def _around(array: np.ndarray, y: int, x: int, reach: int) -> np.ndarray:
     return array[max(y - reach, 0) : y + reach + 1, max(x - reach, 0) : x + reach + 1]
 
 
-def _median(few: np.ndarray) -> float:
-    # For a few values this is ten times as quick as NumPy's.
-    return statistics.median(few.ravel().tolist())
-
-
 def _place(patch: Patch, y: float, x: float) -> str:
     return f"pixel ({x + patch.origin[1]:.0f}, {y + patch.origin[0]:.0f})"
 
 
 def _swamping_value(filled: np.ndarray, top: float, sample: np.ndarray) -> str | None:
-    typical = float(np.median(np.abs(sample)))
+    typical = median(np.abs(sample))
     extreme = max(top, -float(filled.min()))
     if not typical or extreme < _SWAMPING * typical:
         return None
@@ -182,16 +175,16 @@ def _spike(
     """Describe the brightest pixel that is far sharper than the PSF, if one matters."""
     if (skirt := float(expected.star(1) / expected.star(0))) < _RESOLVED:
         return None
-    level = float(np.median(sample))
+    level = median(sample)
     if peaks.max() - level <= visible or not (common := _common_height(filled)):
         return None
     least = max(visible, _ISOLATED * common)
     heights = []
     for y, x in _brightest_pixels(filled, peaks, level + least):
-        floor = _median(_around(filled, y, x, 3))
+        floor = median(_around(filled, y, x, 3))
         height = float(filled[y, x]) - floor
         # The median lets a cosmic ray have a second or a third pixel.
-        neighbours = _median(_around(filled, y, x, 1)) - floor
+        neighbours = median(_around(filled, y, x, 1)) - floor
         is_sharp = neighbours < _SPIKE_SKIRT * skirt * height
         is_alone = height > least and floor - level < _MAX_FLOOR * height
         nearby = _around(patch.valid, y, x, math.ceil(2 * expected.width))
@@ -252,8 +245,7 @@ def _hole_on_a_peak(
     """Describe the hole that takes most flux from a source, if one matters."""
     if patch.valid.all():
         return None
-    level = float(np.median(sample))
-    scatter = SIGMA_PER_MAD * float(np.median(np.abs(sample - level)))
+    level, scatter = level_and_scatter(sample)
     losses = {}
     for y, x in _brightest_pixels(filled, peaks, level + _SIGNIFICANT * scatter):
         if _around(patch.valid, y, x, 2).all():

@@ -340,7 +340,8 @@ def _refuse_emission(
 ) -> None:
     far = _ring_median(measured, _FAR * fwhm)
     values = np.concatenate([tile.values[tile.is_blank] for tile in tiles])
-    skew = np.mean(values**3) / np.mean(values**2) ** 1.5
+    squares = values**2
+    skew = np.mean(squares * values) / np.mean(squares) ** 1.5
     if far > _MAX_FAR_CORRELATION:
         raise NoBlankSky(EMISSION)
     if skew > _MAX_SKEW and not any(tile.is_sparse for tile in tiles):

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 from .fill import block_sums
-from .sky import level_and_scatter
+from .sky import level_and_scatter, median
 
 # A source stands this many standard deviations out. Masking at 3 would cut into the
 # noise itself, and lower it by 2 to 4%.
@@ -89,10 +89,13 @@ def _plane(data: np.ndarray, sigma: np.ndarray, where: np.ndarray) -> np.ndarray
     y, x = (np.linspace(-1, 1, n) for n in data.shape)
     chosen = np.flatnonzero(where)
     rows, columns = np.divmod(chosen[:: len(chosen) // _FITTED | 1], data.shape[1])
-    terms = np.column_stack([np.ones(len(rows)), y[rows], x[columns]])
     weights = 1 / sigma[rows, columns]
+    weights /= weights.max()
+    terms = np.array([weights, y[rows] * weights, x[columns] * weights])
+    # The normal equations, summed here: LAPACK would wake its threads for so many rows.
     level, per_y, per_x = np.linalg.lstsq(
-        terms * weights[:, None], data[rows, columns] * weights
+        np.einsum("ik,jk->ij", terms, terms),
+        np.einsum("ik,k->i", terms, data[rows, columns] * weights),
     )[0]
     return level + per_y * y[:, None] + per_x * x
 
@@ -110,7 +113,7 @@ def _sources(
     masked = _grown(usable & _stands_out(compact, sky), fwhm)
     rest = usable & ~masked
     if (rest & sky).any():
-        level = np.median(values[rest & sky])
+        level = median(values[rest & sky])
         smooth = ndimage.gaussian_filter((values - level) * rest, _EXTENDED * fwhm)
         masked |= _grown(rest & _stands_out(smooth, rest), fwhm)
     return masked

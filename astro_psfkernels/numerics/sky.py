@@ -29,13 +29,22 @@ def thinned(values: np.ndarray) -> np.ndarray:
     return values[:: len(values) // _ENOUGH | 1]
 
 
+def median(values: np.ndarray) -> float:
+    """Return the median of some values, none of them NaN."""
+    # NumPy's also looks for NaN, which makes it several times slower.
+    half = values.size // 2
+    parted = np.partition(values, half, axis=None)
+    below = parted[half] if values.size % 2 else parted[:half].max()
+    return (float(below) + float(parted[half])) / 2
+
+
 def level_and_scatter(values: np.ndarray) -> tuple[float, float]:
     """Return the median of some finite values, and their robust standard deviation."""
     values = thinned(values)
     if not values.size:
         return math.nan, math.nan
-    level = float(np.median(values))
-    return level, SIGMA_PER_MAD * float(np.median(np.abs(values - level)))
+    level = median(values)
+    return level, SIGMA_PER_MAD * median(np.abs(values - level))
 
 
 def pixel_scatter(blanked: np.ndarray, lag: int) -> float:
@@ -52,12 +61,13 @@ def pixel_scatter(blanked: np.ndarray, lag: int) -> float:
     if products.size < _FEWEST or np.mean(products < 0) < _ROUGH:
         return math.nan
     curvature = curvature[np.isfinite(curvature)]
-    lower, middle = np.percentile(np.abs(thinned(curvature)), [25, 50])
-    if lower < _EVEN * middle:
+    sizes = np.abs(thinned(curvature))
+    if np.mean(sizes < _EVEN * median(sizes)) > 0.25:
         return math.nan
     # A second difference multiplies white noise by sqrt(1 + 4 + 1).
     scatter = level_and_scatter(curvature)[1] / math.sqrt(6)
-    return scatter if scatter > _ROUNDING * np.nanmedian(np.abs(rows)) else math.nan
+    usual = median(np.abs(rows[~np.isnan(rows)]))
+    return scatter if scatter > _ROUNDING * usual else math.nan
 
 
 def light(data: np.ndarray, valid: np.ndarray) -> np.ndarray:

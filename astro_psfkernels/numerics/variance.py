@@ -8,6 +8,7 @@ from scipy import ndimage
 from .convolve import convolve
 from .fill import fill_holes
 from .lattice import EVERY_PIXEL, Lattice
+from .sky import median
 from .stencils import Stencil, gaussian_row
 
 # Beside a hole or an edge the continuation uses the same pixels again. That raises
@@ -101,7 +102,7 @@ def typical(variance: np.ndarray) -> float:
     steps = [slice(None, None, n // _SAMPLE_SIDE | 1) for n in variance.shape]
     for values in (variance[tuple(steps)], variance):
         if (positive := values[values > 0]).size:
-            return float(np.median(positive))
+            return median(positive)
     return 0.0
 
 
