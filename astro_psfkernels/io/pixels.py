@@ -18,11 +18,18 @@ NO_DATA = (
 )
 # The power of the standard deviation that each kind of errors holds.
 NOISE_POWERS: dict[str, int] = {"std": 1, "var": 2, "ivar": -2}
+
+
+def _is_not_infinite(values: np.ndarray) -> np.ndarray:
+    infinite = np.isinf(values)
+    return np.logical_not(infinite, out=infinite)
+
+
 # For each kind of layer, the pixels that it leaves valid.
 _VALID: dict[Kind, Callable[[np.ndarray], np.ndarray]] = {
     "data": np.isfinite,
-    "std": lambda values: ~np.isinf(values),
-    "var": lambda values: ~np.isinf(values),
+    "std": _is_not_infinite,
+    "var": _is_not_infinite,
     "ivar": lambda values: ~(values <= 0),
     "weight": lambda values: values > 0,
     "mask": lambda values: values == 0,

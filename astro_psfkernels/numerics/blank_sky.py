@@ -71,7 +71,10 @@ def blank_sky(
             break
         values = np.where(covered, data - _plane(data, sigma, is_blank), 0) / sigma
         means = block_sums(values, side) / np.maximum(counts, 1)
-        blocks = usable & ~_sources(means, usable, blocks, width, is_sparse)
+        sky = usable & ~_sources(means, usable, blocks, width, is_sparse)
+        if np.array_equal(sky, blocks):
+            break
+        blocks = sky
         is_blank = covered & _unblocked(blocks, side, data.shape)
     if is_blank.any() and not is_sparse:
         level, scatter = level_and_scatter(values[is_blank])
@@ -147,8 +150,8 @@ def covariance(tiles: Sequence[Blank], half: int, fwhm: float) -> np.ndarray:
         shape = [
             fft.next_fast_len(max(n, half + 1) + half, True) for n in tile.values.shape
         ]
-        both = np.array([tile.values, tile.is_blank], float)
-        sums = fft.irfft2(np.abs(fft.rfft2(both, shape)) ** 2, shape)
+        spectra = fft.rfft2(np.array([tile.values, tile.is_blank], float), shape)
+        sums = fft.irfft2(spectra.real**2 + spectra.imag**2, shape)
         products, pairs = products + sums[0][lags], pairs + sums[1][lags]
     count = pairs[half, half]
     # A lag that few pairs have is trusted less.

@@ -17,6 +17,8 @@ from .threads import in_strips
 
 # The sky is told from a sample with about this many pixels a side.
 _SAMPLE_SIDE = 32
+# Columns are turned back into rows so many at a time, which stay in the cache.
+_COLUMNS_AT_ONCE = 256
 
 
 @dataclass(frozen=True)
@@ -89,7 +91,7 @@ def convolve(
     spectra = np.empty((kept, max(len(data), len(written)) | 8), edge_spectra.dtype)
 
     def forward_rows(start: int, stop: int) -> None:
-        spectra[:, start:stop] = fft.rfft(rows.padded(start, stop))[:, :kept].T
+        spectra[:, start:stop] = fft.rfft(rows.padded(start, stop).T, axis=0)[:kept]
 
     def filter_columns(start: int, stop: int) -> None:
         columns = np.empty((stop - start, height), spectra.dtype)
@@ -102,7 +104,9 @@ def convolve(
 
     def inverse_rows(start: int, stop: int) -> None:
         lines = np.empty((stop - start, length // 2 + 1), spectra.dtype)
-        lines[:, :kept] = spectra[:, start:stop].T
+        for first in range(0, kept, _COLUMNS_AT_ONCE):
+            part = slice(first, min(first + _COLUMNS_AT_ONCE, kept))
+            lines[:, part] = spectra[part, start:stop].T
         lines[:, kept:] = 0
         np.add(fft.irfft(lines, length)[:, x.wanted], sky, out=written[start:stop])
 

@@ -33,9 +33,11 @@ def cell_size(radius: int, shape: tuple[int, ...]) -> int:
 
 def block_sums(array: np.ndarray, side: int, dtype: DTypeLike = float) -> np.ndarray:
     """Sum square blocks; those at the far edges may be partial."""
-    starts = np.arange(0, array.shape[1], side)
-    rows = [array[y : y + side].sum(0, dtype) for y in range(0, len(array), side)]
-    return np.add.reduceat(rows, starts, axis=1)
+    whole = len(array) // side * side
+    rows = array[:whole].reshape(-1, side, array.shape[1]).sum(1, dtype)
+    if whole < len(array):
+        rows = np.vstack([rows, array[whole:].sum(0, dtype)])
+    return np.add.reduceat(rows, np.arange(0, array.shape[1], side), axis=1)
 
 
 def cell_means(total: np.ndarray, count: np.ndarray) -> np.ndarray:
@@ -164,15 +166,17 @@ def edge_profiles(rows: np.ndarray, cell: int) -> np.ndarray:
 
 def continue_past_edge(profiles: np.ndarray, margin: np.ndarray) -> None:
     """Fill a margin, outwards along its last axis, from `edge_profiles` on theirs."""
-    weights = _edge_weights(profiles.shape[-1], margin.real.dtype)
+    weights = _edge_weights(profiles.shape[-1])
     near = min(weights.shape[1], margin.shape[-1])
     # Not a matrix product: that would wake BLAS threads, which then spin against ours.
-    margin[..., :near] = np.einsum("...j,jk->...k", profiles, weights[:, :near])
+    if near:
+        mixes = weights[:, :near].astype(profiles.dtype)
+        margin[..., :near] = np.einsum("...j,jk->...k", profiles.copy(), mixes)
     margin[..., near:] = profiles[..., -1:]
 
 
 @lru_cache(64)
-def _edge_weights(depths: int, dtype: np.dtype) -> np.ndarray:
+def _edge_weights(depths: int) -> np.ndarray:
     """Return the mix of the profiles by distance, until the deepest is all there is."""
     level = np.log2(np.arange(1, 2 ** (depths - 1)))
-    return np.maximum(1 - np.abs(level - np.arange(depths)[:, None]), 0).astype(dtype)
+    return np.maximum(1 - np.abs(level - np.arange(depths)[:, None]), 0)

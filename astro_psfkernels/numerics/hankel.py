@@ -23,6 +23,10 @@ class Table:
     def __init__(self, end: float, step: float, values: np.ndarray) -> None:
         self.end, self.step, self.values = end, step, values
 
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        # Without its spline, a table is half as much to send to a worker.
+        return Table, (self.end, self.step, self.values)
+
     @property
     def x(self) -> np.ndarray:
         return self.end * np.exp(self.step * np.arange(1 - len(self.values), 1))

@@ -9,6 +9,8 @@ from scipy import ndimage
 SIGMA_PER_MAD = 1.4826
 # Robust statistics need no more values than this.
 _ENOUGH = 50_000
+# This many second differences give the noise to about 2%.
+_ENOUGH_DIFFERENCES = 10_000
 # Fewer second differences than this cannot show whether they are noise.
 _FEWEST = 200
 # In noise, at least this share of neighbouring second differences differ in sign.
@@ -53,7 +55,7 @@ def pixel_scatter(blanked: np.ndarray, lag: int) -> float:
 
     It is NaN for an image that shows no noise, such as a model. Missing pixels are NaN.
     """
-    rows = blanked[:: blanked.size // _ENOUGH + 1].astype(float)
+    rows = blanked[:: blanked.size // _ENOUGH_DIFFERENCES + 1].astype(float)
     with np.errstate(over="ignore", invalid="ignore"):
         curvature = rows[:, : -2 * lag] - 2 * rows[:, lag:-lag] + rows[:, 2 * lag :]
         products = curvature[:, :-lag] * curvature[:, lag:]

@@ -57,7 +57,8 @@ def smooth_variance(
         variance[~valid] = 0
         top = variance.max()
     result = convolve_in_tiers(variance, float(top), stencil, lattice, workers)
-    np.maximum(result, 0, out=result)
+    if result.min() < 0:  # by rounding
+        np.maximum(result, 0, out=result)
 
     rise = partial(rim_rise, stencil=stencil, rim=rim)
     if not is_whole:
