@@ -25,12 +25,25 @@ def wcs_of_part(
         return None
     sizes = shape[-wcs.naxis :]
     wanted = [range(n)[key] for key, n in zip(keys[-wcs.naxis :], sizes, strict=True)]
-    plain = [
-        slice(a.start, a.stop, a.step if a.step != 1 else None)
-        if isinstance(a, range)
-        else a
-        for a in wanted
-    ]
-    if all(isinstance(key, slice) for key in plain):
-        return wcs[tuple(plain)]
-    return wcs.sub(2)[tuple(plain[-2:])]
+    axes = [axis for axis in wanted if isinstance(axis, range)]
+    if len(axes) < len(wanted):
+        wcs, axes = wcs.sub(2), axes[-2:]
+    part = wcs[tuple(slice(axis.start, None) for axis in axes)]
+    steps = np.array([axis.step for axis in axes[::-1]])
+    if (steps != 1).any():
+        if part.has_distortion:
+            return None
+        _take_every(part, steps)
+    part.array_shape = tuple(map(len, axes))
+    return part
+
+
+def _take_every(wcs: WCS, steps: np.ndarray) -> None:
+    """Keep a WCS's first pixel where it is, and skip some after it along each axis."""
+    # astropy's own slicing takes a step for binning, which moves the pixels' centres.
+    wcs.wcs.crpix = (wcs.wcs.crpix - 1) / steps + 1
+    if wcs.wcs.has_cd():
+        wcs.wcs.cd = wcs.wcs.cd * steps
+    if wcs.wcs.has_pc() or not wcs.wcs.has_cd():
+        wcs.wcs.pc = wcs.wcs.get_pc() * steps
+    wcs.wcs.set()

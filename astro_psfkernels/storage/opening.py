@@ -59,13 +59,25 @@ def open_fits(path: PathLike, check_sums: bool = True) -> Iterator[OpenFile]:
         file.stream() as stream,
         fits.open(stream, memmap=False, lazy_load_hdus=False) as hdus,
     ):
-        contents = file.mapped()
-        places = [hdu.fileinfo() for hdu in hdus]
+        contents, places = file.mapped(), _places(file, hdus)
         _check_length(contents, places[-1], os.fspath(path))
         if check_sums:
             _check_sums(contents, hdus, places, os.fspath(path))
         del contents
         yield OpenFile(hdus, file)
+
+
+def _places(file: File, hdus: fits.HDUList) -> list[dict[str, int]]:
+    """Return where each HDU is in its file."""
+    places = [hdu.fileinfo() for hdu in hdus]
+    if all(places):
+        return places
+    # astropy 7.0 tells this of a tile-compressed image only if it is read as a table.
+    with (
+        file.stream() as stream,
+        fits.open(stream, memmap=False, disable_image_compression=True) as tables,
+    ):
+        return [hdu.fileinfo() for hdu in tables]
 
 
 def _header_on_disk(contents: mmap.mmap, place: dict[str, int]) -> fits.Header:

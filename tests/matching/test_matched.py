@@ -115,3 +115,27 @@ def test_a_failed_write_leaves_things_as_they_were(pacs, monkeypatch, failure):
         image.write("old.fits", overwrite=True)
     assert sorted(os.listdir()) == ["in.fits", "old.fits"]
     assert Path("old.fits").read_text() == "precious"
+
+
+@pytest.mark.parametrize("form", ["CD", "PC", "CROTA"])
+@pytest.mark.parametrize(
+    "part", [np.s_[::2, ::2], np.s_[3:30:3, 5:], np.s_[::-1, 9:2:-2]]
+)
+def test_a_strided_slice_keeps_each_pixel_where_it_was(form, part):
+    header = fits.Header({"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN", "CRPIX1": 7.0})
+    turned = {"1_1": 0.8, "1_2": -0.6, "2_1": 0.6, "2_2": 0.8}
+    scales = {"CDELT1": -3e-4, "CDELT2": 3e-4}
+    cards = {
+        "CD": {f"CD{key}": 3e-4 * value for key, value in turned.items()},
+        "PC": scales | {f"PC{key}": value for key, value in turned.items()},
+        "CROTA": scales | {"CROTA2": 30.0},
+    }
+    header.update(cards[form], CRVAL1=150.0, CRVAL2=20.0)
+    image = fits.PrimaryHDU(np.ones((40, 36)), header)
+    whole = match_psf(image, "Gauss 8", source="Gauss 4")
+    y, x = np.indices(whole.shape)
+    truth = whole.wcs.pixel_to_world(x[part], y[part])
+    whole[part].write("part.fits")
+    for sliced in (whole[part], MatchedImage.read("part.fits")):
+        places = sliced.wcs.pixel_to_world(*np.indices(sliced.shape)[::-1])
+        assert places.separation(truth).arcsec.max() < 1e-6
