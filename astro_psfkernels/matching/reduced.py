@@ -109,11 +109,12 @@ class _CoarsePlan(Plan):
     def _share_and_light(self, strip: Patch) -> list[np.ndarray]:
         return [strip.valid, np.where(strip.valid, self._less_sky(strip), 0)]
 
-    def _coarse_result(self, share: np.ndarray, light: np.ndarray) -> np.ndarray:
+    def _coarse_result(
+        self, share: np.ndarray, light: np.ndarray, cell: int
+    ) -> np.ndarray:
         """Continue the light where the valid share is under 1, and convolve it."""
         known = share > share.max() / 2
-        size = tuple(side // self.step for side in self.shape)
-        cell = min(fill.cell_size(self._coarse.radius, size), MARGIN)
+        cell = min(cell, MARGIN)
         continued = fill.fill_holes(light / np.where(known, share, 1), known, cell)
         whole = light + (1 - share) * continued
         smooth = convolve(whole, self._coarse, cell=MARGIN, workers=self.workers)
@@ -157,7 +158,9 @@ class ReducedPlan(_CoarsePlan):
 
         if not patch.valid.any():
             return self._blank(patch, lattice, coverage)
-        result = grid.evaluated(self._coarse_result(share, light), places)
+        size = tuple(side // self.step for side in self.shape)
+        cell = fill.cell_size(self._coarse.radius, size)
+        result = grid.evaluated(self._coarse_result(share, light, cell), places)
         own = self._less_sky(patch)
         if not patch.valid.all():
             own = fill.fill_holes(own, patch.valid, self.cell, None, self.workers)
@@ -207,7 +210,9 @@ class WingedPlan(_CoarsePlan):
         grid, (share, light) = self._spread(pixels, patch, self._share_and_light)
         places = _places(patch, lattice)
         if patch.valid.any():
-            wings = self._coarse_result(share, light) * self.dtype.type(self.factor)
+            # On the core's own cells, both see much the same in a hole.
+            wings = self._coarse_result(share, light, max(self.cell // self.step, 2))
+            wings *= self.factor
             core.data += lattice.finished(grid.evaluated(wings, places), self.workers)
         of_core = core.coverage
 

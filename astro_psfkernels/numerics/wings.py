@@ -7,7 +7,7 @@ import numpy as np
 from .hankel import FADE_BAND, Grid, Table, taper
 
 # The wings are tried on pixels this many times as large, the least first.
-_STEPS = (4, 6, 8, 12, 16, 24, 32)
+_STEPS = (4, 8, 16, 32)
 # The core ends this many of those pixels out, and starts to fade half way there.
 _CORE_STEPS = 32
 # A core wider than this share of the kernel's radius would save little.

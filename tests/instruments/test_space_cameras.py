@@ -40,7 +40,7 @@ def blank(camera, pixel, degrees=0, flip=False, **cards):
 
 
 def summed(image, centre, radius):
-    return CircularAperture(centre, radius).do_photometry(image)[0][0]
+    return CircularAperture(centre, radius).to_mask().get_values(image).sum()
 
 
 @pytest.mark.parametrize(
