@@ -6,7 +6,7 @@ import astropy.units as u
 import dask.array as da
 import numpy as np
 import pytest
-from astropy.wcs import Sip
+from astropy.wcs import WCS, Sip
 from distributed import Client
 from hypothesis import given
 from hypothesis import strategies as st
@@ -16,6 +16,7 @@ from scipy import ndimage, signal
 
 from astro_psfkernels import (
     MatchedImage,
+    MatchWarning,
     get_psf,
     make_cube,
     make_matching_kernel,
@@ -66,6 +67,28 @@ def test_regridding_agrees_with_reproject():
         (match_psf(image, "Gauss 8", source="Gauss 4").data, wcs), onto, order=5
     )[0]
     assert np.abs(cube.data[0] - theirs).max() < 1e-4 * theirs.max()
+
+
+def test_a_mapping_that_is_not_smooth_agrees_with_reproject():
+    frame = {"CRVAL1": 150.0, "CDELT1": -0.05, "CDELT2": 0.05}
+    wcs = WCS(frame | {"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN"})
+    wcs.wcs.crpix = [60.5, 60.5]
+    # A strip of an all-sky map, whose first corners are not on the sky at all.
+    onto = WCS({"CTYPE1": "RA---AIT", "CTYPE2": "DEC--AIT", "CRVAL1": 150.0})
+    onto.wcs.cdelt, onto.wcs.crpix, onto.array_shape = [-0.2, 0.2], [811, 30], (60, 840)
+    image = ndimage.gaussian_filter(RANDOM[:120, :120], 2) * u.MJy / u.sr, wcs
+    grids = (
+        PixelGrid((60, 840), np.eye(2), wcs=onto),
+        PixelGrid((120, 120), np.eye(2), wcs=wcs),
+    )
+    assert Mapping(*grids).mesh is None
+    with pytest.warns(MatchWarning, match="pixel scale changes"):
+        cube = make_cube([image], "Gauss 0.6 deg", sources=["Gauss 0.2 deg"], wcs=onto)
+    smooth = match_psf(image, "Gauss 0.6 deg", source="Gauss 0.2 deg").data
+    theirs = reproject_interp((smooth, wcs), onto, order=5)[0]
+    assert_array_equal(np.isnan(cube.data[0]), np.isnan(theirs))
+    inner = ndimage.binary_erosion(np.isfinite(theirs), iterations=3)
+    assert np.abs(cube.data[0] - theirs)[inner].max() < 1e-4 * np.nanmax(theirs)
 
 
 @pytest.mark.parametrize("shift", [(0, 0), (7, -12)])
