@@ -123,7 +123,15 @@ def _convolve_varying(
     height, length = (size + 2 * margin for size in data.shape)
     rows = _Rows(data, (margin, margin), length, cell)
     padded = np.empty((height, length), data.dtype)
-    _lay_out(padded.T, rows.padded(0, len(data)).T, rows.edges().T, margin, margin)
+    inner = padded[margin : height - margin]
+
+    def pad_rows(start: int, stop: int) -> None:
+        inner[start:stop] = rows.padded(start, stop)
+
+    in_strips(pad_rows, len(data), length, workers)
+    above, below = rows.edges()
+    continue_past_edge(above.T, padded[:margin][::-1].T)
+    continue_past_edge(below.T, padded[height - margin :].T)
     smooth = stencil.applied(padded, margin, workers)
     smooth += rows.level
     wanted = tuple(lattice.wanted(size, lattice.overhang) for size in data.shape)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from functools import partial
-from itertools import pairwise, product
+from itertools import pairwise
 
 import numpy as np
 from scipy import fft
@@ -88,15 +88,16 @@ class VaryingStencil(Stencil):
         def block(row: _Span, column: _Span) -> None:
             (y, along_y), (x, along_x) = row, column
             part = padded[y.start : y.stop + 2 * radius, x.start : x.stop + 2 * radius]
-            spectrum = fft.fft(fft.rfft(part, width).T, height)
+            spectrum = fft.fft(fft.rfft(part.T, width, axis=0), height)
             own = result[y, x]
-            for j, i in product(along_y, along_x):
-                lines = fft.ifft(spectrum * spectra[j, i], overwrite_x=True)
-                smooth = fft.irfft(lines.T[radius : radius + len(own)], width)
-                smooth = smooth[:, radius : radius + own.shape[1]]
-                smooth *= along_x[i]
-                smooth *= along_y[j][:, None]
-                own += smooth
+            wanted_y, wanted_x = (slice(radius, radius + size) for size in own.shape)
+            for i, across in along_x.items():
+                # Weights that depend on the row alone can go before the rows' FFT.
+                lines = np.zeros((len(spectrum), len(own)), spectrum.dtype)
+                for j, down in along_y.items():
+                    columns = fft.ifft(spectrum * spectra[j, i], overwrite_x=True)
+                    lines += columns[:, wanted_y] * down
+                own += fft.irfft(lines.T, width)[:, wanted_x] * across
 
         def spectrum_at(node: tuple[int, int]) -> np.ndarray:
             return dense(self._nodes[node[0]][node[1]], (height, width), padded.dtype)
