@@ -209,7 +209,7 @@ def _common_height(data: np.ndarray) -> float:
     rank = max(round(_COMMON * heights.size), 10)
     if heights.size <= rank:
         return 0.0
-    return max(float(np.partition(heights, -rank, None)[-rank]), 0.0)
+    return max(float(np.sort(heights, None)[-rank]), 0.0)
 
 
 def _block_peaks(data: np.ndarray) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -38,6 +39,8 @@ class _Axis:
         needed = reach + cell + lattice.step
         start, stop = max(rims[0] - needed, 0), size - max(rims[1] - needed, 0)
         before, after = (lattice.overhang + (0 if rim else reach) for rim in rims)
+        # The samples then fall on whole steps from the start of the line.
+        before += (start - before) % lattice.step
         written = lattice.inside(size, rims)
         first, last = before - start + lattice.places(size)[written][[0, -1]]
         wanted = slice(first, last + 1, lattice.step)
@@ -65,7 +68,9 @@ def convolve(
     if stencil.varies:
         return _convolve_varying(data, stencil, cell, lattice, workers)
     dtype, shape = data.dtype, tuple(map(lattice.size, data.shape))
-    reach = stencil.radius + lattice.as_spline * splines.REACH * lattice.step
+    reach = stencil.radius
+    if lattice.as_spline:
+        reach += splines.REACH * lattice.step
     y, x = (
         _Axis.of(size, rims, lattice, reach, cell or 0)
         for size, rims in zip(data.shape, lattice.rims, strict=True)
@@ -77,7 +82,8 @@ def convolve(
     data, written = data[y.read, x.read], result[y.written, x.written]
 
     least = 2 * stencil.radius + 1
-    height = fast_length(max(y.length, least), stencil.step, real=False)
+    multiple = math.lcm(stencil.step, lattice.step)
+    height = fast_length(max(y.length, least), multiple, real=False)
     length = fast_length(max(x.length, least), stencil.step, real=True)
     kept = columns_kept(stencil, length)
     multiply = quick_multiplier(stencil, (height, length), dtype, workers)
@@ -99,8 +105,9 @@ def convolve(
         _lay_out(columns, own, edge_spectra[start:stop], *y.margins)
         columns = fft.fft(columns, overwrite_x=True)
         multiply(columns, start, stop)
-        columns = fft.ifft(columns, overwrite_x=True)
-        spectra[start:stop, : len(written)] = columns[:, y.wanted]
+        samples = _inverse_at_steps(columns, lattice.step)
+        first = y.wanted.start // lattice.step
+        spectra[start:stop, : len(written)] = samples[:, first : first + len(written)]
 
     def inverse_rows(start: int, stop: int) -> None:
         lines = np.empty((stop - start, length // 2 + 1), spectra.dtype)
@@ -114,6 +121,14 @@ def convolve(
     in_strips(filter_columns, kept, 2 * height, workers)
     in_strips(inverse_rows, len(written), length, workers)
     return result
+
+
+def _inverse_at_steps(spectra: np.ndarray, step: int) -> np.ndarray:
+    """Return every ``step``-th value of the inverse FFT, without making the others."""
+    if step > 1:
+        # Frequencies that such samples cannot tell apart are added up first.
+        spectra = spectra.reshape(len(spectra), step, -1).sum(1) / step
+    return fft.ifft(spectra, overwrite_x=True)
 
 
 def _convolve_varying(

@@ -154,13 +154,17 @@ def edge_profiles(rows: np.ndarray, cell: int) -> np.ndarray:
     The result is by (end, depth, column), with the same for the last rows second.
     """
     profiles = np.empty((2, cell.bit_length(), rows.shape[1]))
+    ends = np.array([rows[:cell], rows[::-1][:cell]])
     sums, summed = np.zeros((2, rows.shape[1])), 0
     for level in range(cell.bit_length()):
         depth = min(2**level, len(rows))
-        sums += [end[summed:depth].sum(0, float) for end in (rows, rows[::-1])]
+        sums += ends[:, summed:depth].sum(1, float)
         summed = depth
-        width = 2 ** (level + 1) - 1
-        ndimage.uniform_filter1d(sums / depth, width, 1, profiles[:, level])
+        if level:
+            width = 2 ** (level + 1) - 1
+            ndimage.uniform_filter1d(sums / depth, width, 1, profiles[:, level])
+        else:
+            profiles[:, 0] = sums
     return profiles
 
 
@@ -170,7 +174,7 @@ def continue_past_edge(profiles: np.ndarray, margin: np.ndarray) -> None:
     near = min(weights.shape[1], margin.shape[-1])
     # Not a matrix product: that would wake BLAS threads, which then spin against ours.
     if near:
-        mixes = weights[:, :near].astype(profiles.dtype)
+        mixes = weights[:, :near].astype(profiles.dtype, order="C")
         margin[..., :near] = np.einsum("...j,jk->...k", profiles.copy(), mixes)
     margin[..., near:] = profiles[..., -1:]
 

@@ -2,6 +2,7 @@
 
 import math
 from functools import lru_cache
+from weakref import WeakSet
 
 import numpy as np
 
@@ -28,6 +29,7 @@ def dense(stencil: Stencil, shape: tuple[int, int], dtype: np.dtype) -> np.ndarr
 
 
 _remembered = lru_cache(_REMEMBERED)(dense)
+_used_before: WeakSet[Stencil] = WeakSet()
 
 
 def quick_multiplier(
@@ -35,6 +37,10 @@ def quick_multiplier(
 ) -> Multiplier:
     """Return `Stencil.multiplier`, from memory if the image is small."""
     if math.prod(shape) > _SMALL or not stencil.is_slow_to_prepare:
+        return stencil.multiplier(shape, dtype, workers)
+    if stencil not in _used_before:
+        # Where each plane has its own, remembering would be work for nothing.
+        _used_before.add(stencil)
         return stencil.multiplier(shape, dtype, workers)
     values = _remembered(stencil, shape, dtype)
 

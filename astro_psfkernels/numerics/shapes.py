@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -55,12 +55,18 @@ NO_TURN = Turn()
 
 def longest_side(matrix: np.ndarray) -> float:
     """Return a pixel's largest extent; ``matrix`` takes pixels to arcseconds."""
-    return float(np.linalg.norm(matrix, 2))
+    return _sides(*matrix.flat)[0]
 
 
 def shortest_side(matrix: np.ndarray) -> float:
     """Return a pixel's smallest extent."""
-    return float(np.linalg.norm(matrix, -2))
+    return _sides(*matrix.flat)[1]
+
+
+@lru_cache(64)
+def _sides(xx: float, xy: float, yx: float, yy: float) -> list[float]:
+    # Every plane of a spectral cube asks about the same pixels, many times.
+    return np.linalg.svd([[xx, xy], [yx, yy]], compute_uv=False).tolist()
 
 
 def pixel_area(matrix: np.ndarray) -> float:

@@ -33,11 +33,10 @@ def thinned(values: np.ndarray) -> np.ndarray:
 
 def median(values: np.ndarray) -> float:
     """Return the median of some values, none of them NaN."""
-    # NumPy's also looks for NaN, which makes it several times slower.
-    half = values.size // 2
-    parted = np.partition(values, half, axis=None)
-    below = parted[half] if values.size % 2 else parted[:half].max()
-    return (float(below) + float(parted[half])) / 2
+    # Several times as quick as NumPy's. A partition would be slow if many were equal.
+    ordered = np.sort(values, axis=None)
+    below, above = ordered[(values.size - 1) // 2], ordered[values.size // 2]
+    return (float(below) + float(above)) / 2
 
 
 def level_and_scatter(values: np.ndarray) -> tuple[float, float]:

@@ -42,3 +42,16 @@ def test_continuation_stays_within_the_data(shape, missing, seed):
     for result in (filled, convolve(filled, box, cell=8)):
         assert np.nanmin(data) - 1e-9 <= result.min()
         assert result.max() <= np.nanmax(data) + 1e-9
+
+
+@given(st.sampled_from([1, 2, 4, 8]), st.integers(0, 2), st.sampled_from([0, 11, 40]))
+def test_a_lattice_gives_some_of_the_same_pixels(step, margin, rim):
+    random = np.random.default_rng(step)
+    data, array = random.normal(size=(101, 90)), random.uniform(size=(9, 9))
+    pad = step * (margin + 1)
+    truth = signal.convolve2d(np.pad(data, pad), array, "same")
+    lattice = Lattice(step, margin, ((rim, 0), (0, rim)))
+    truth = truth[np.ix_(*(pad + lattice.places(size) for size in data.shape))]
+    ours = convolve(data, ArrayStencil(array), lattice=lattice)
+    ours, truth = (lattice.without_rims(each, data.shape) for each in (ours, truth))
+    assert_allclose(ours, truth, atol=1e-10)
