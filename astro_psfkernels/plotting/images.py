@@ -172,7 +172,7 @@ def _show_errors(ax: Axes, sigma: np.ndarray) -> AxesImage:
 
 
 def _show_about_median(ax: Axes, plane: np.ndarray) -> AxesImage:
-    """Draw a ratio so that its usual value is neither red nor blue."""
+    """Draw a ratio so that its usual value is white, unlike missing pixels."""
     low, middle, high = _usual_range(plane)
     reach = max(middle - low, high - middle)
-    return _show(ax, plane, "coolwarm", vmin=middle - reach, vmax=middle + reach)
+    return _show(ax, plane, "RdBu_r", vmin=middle - reach, vmax=middle + reach)
