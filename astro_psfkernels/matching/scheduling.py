@@ -49,14 +49,15 @@ def compute(arrays: Sequence[Any], progress: bool) -> tuple[Any, ...]:
     from .progress import TimeLeft, follow
 
     # Optimising each product's graph by itself would give each its own read.
+    shared: dict[str, Any] = {"optimize_graph": False}
     if progress and _cluster():
         from distributed import futures_of
 
-        arrays = dask.persist(*arrays, optimize_graph=False)
+        arrays = dask.persist(*arrays, **shared)
         follow(futures_of(list(filter(is_lazy, arrays))))
         progress = False
     with TimeLeft(TASK_NAME) if progress else nullcontext():
-        return dask.compute(*arrays, optimize_graph=False, **_options())
+        return dask.compute(*arrays, **shared, **_options())
 
 
 def store(arrays: Sequence[Any], slots: Sequence[Any], progress: bool) -> None:

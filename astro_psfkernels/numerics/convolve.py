@@ -20,6 +20,9 @@ from .threads import in_strips
 _SAMPLE_SIDE = 32
 # Columns are turned back into rows so many at a time, which stay in the cache.
 _COLUMNS_AT_ONCE = 256
+# Setting this bit in the columns' length keeps it from being a large power of two,
+# with which they would compete for the same lines of the cache.
+_STAGGER = 8
 
 
 @dataclass(frozen=True)
@@ -77,8 +80,10 @@ def convolve(
     )
     if overwrite and shape == data.shape:
         result = data
+    elif np.any(lattice.rims):
+        result = np.zeros(shape, dtype)  # the rims are not written, but must be finite
     else:
-        result = (np.zeros if np.any(lattice.rims) else np.empty)(shape, dtype)
+        result = np.empty(shape, dtype)
     data, written = data[y.read, x.read], result[y.written, x.written]
 
     least = 2 * stencil.radius + 1
@@ -92,9 +97,9 @@ def convolve(
     rows = _Rows(data, x.margins, length, cell)
     edge_spectra = fft.rfft(rows.edges())[..., :kept].T
     sky = dtype.type(rows.level * stencil.total)
-    # By (column, row), so that both passes of the FFT run along the last axis. With a
-    # length of 2**n, the columns would compete for the same lines of the cache.
-    spectra = np.empty((kept, max(len(data), len(written)) | 8), edge_spectra.dtype)
+    # By (column, row), so that both passes of the FFT run along the last axis.
+    column_length = max(len(data), len(written)) | _STAGGER
+    spectra = np.empty((kept, column_length), edge_spectra.dtype)
 
     def forward_rows(start: int, stop: int) -> None:
         spectra[:, start:stop] = fft.rfft(rows.padded(start, stop).T, axis=0)[:kept]

@@ -5,6 +5,7 @@ from scipy import sparse
 
 from .convolve import convolve
 from .lattice import EVERY_PIXEL, Lattice
+from .splines import on_both_axes
 from .stencils import Stencil
 
 
@@ -35,7 +36,7 @@ def _of_a_rectangle(
         return _linear(pixels + 0.5, edges) - _linear(pixels + 0.5 - size, edges)
 
     rows, columns = map(between_the_sides, shape)
-    return rows @ np.ascontiguousarray((columns @ summed.T).T)
+    return on_both_axes(rows, columns, summed)
 
 
 def _linear(places: np.ndarray, nodes: np.ndarray) -> sparse.csr_array:

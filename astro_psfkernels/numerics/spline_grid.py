@@ -48,7 +48,7 @@ class SplineGrid:
     ) -> np.ndarray:
         """Return a spline's values on some (rows, columns) of the image."""
         down, across = self._basis(0, places[0]), self._basis(1, places[1])
-        return down @ np.ascontiguousarray((across @ coefficients.T).T)
+        return splines.on_both_axes(down, across, coefficients)
 
 
 def _response(wx: np.ndarray, wy: np.ndarray) -> np.ndarray:

@@ -131,3 +131,11 @@ def basis(places: np.ndarray, count: int, dtype: np.dtype) -> sparse.csr_array:
     return sparse.csr_array(
         (values.ravel(), columns.ravel(), starts), (len(places), count)
     )
+
+
+def on_both_axes(
+    down: sparse.csr_array, across: sparse.csr_array, values: np.ndarray
+) -> np.ndarray:
+    """Interpolate an array with one matrix for each of its axes, such as a `basis`."""
+    # A sparse product is quick only if the dense array's rows lie end to end.
+    return down @ np.ascontiguousarray((across @ values.T).T)
